@@ -1,0 +1,1 @@
+"""Gaussians, mixtures and ensembles: what priors and filter states are made of."""

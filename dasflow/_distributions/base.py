@@ -1,0 +1,40 @@
+"""What all distributions share."""
+
+import abc
+from typing import Any, Protocol
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import ArgumentError
+from .._numerics.arguments import to_float
+from .._numerics.measurement import Measurement
+
+
+class Distribution(eqx.Module):
+    """A distribution over states. Any of them can be a model's prior."""
+
+    mean: eqx.AbstractVar[Float[Array, " state"]]
+    variance: eqx.AbstractVar[Float[Array, " state"]]
+
+    @abc.abstractmethod
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        """Draw `n` states."""
+
+
+class Observes(Protocol):
+    """The part of `Observation` that conditioning needs."""
+
+    def measure(self, y: Any, state: Float[Array, " state"], *, t: Any = 0.0) -> Measurement: ...
+
+
+def as_points(x: Any, mean: Float[Array, " state"]) -> Float[Array, "... state"]:
+    """`x` with the state on its last axis. A one-dimensional state may leave that axis out."""
+    points = to_float(x, "x").astype(mean.dtype)
+    if mean.size == 1 and points.shape[-1:] != (1,):
+        points = points[..., None]
+    if points.shape[-1:] != mean.shape:
+        raise ArgumentError(
+            f"`x` must have {mean.size} entries on its last axis, but has shape {points.shape}."
+        )
+    return points

@@ -1,0 +1,103 @@
+"""A set of states, with or without weights."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics.arguments import random_key, setting, size
+from .._numerics.precision import full_precision
+from .._numerics.trees import replace
+from .base import Distribution
+from .resampling import Systematic
+from .weights import effective_size, log_weights_of
+
+
+class Ensemble(Distribution):
+    """States that stand for a distribution.
+
+    Its variance and covariance are unbiased: they divide by N - 1, or by 1 - Σw² with weights.
+
+    Args:
+        particles: one row for each member, or a vector for a one-dimensional state.
+        weights: one for each member. They are normalised. None means equal weights.
+    """
+
+    particles: Float[Array, "member state"]
+    log_weights: Float[Array, " member"] | None
+
+    def __init__(self, particles: Any, weights: Any = None):
+        particles = setting(particles, "particles", ndim=(1, 2))
+        self.particles = particles.reshape(particles.shape[0], -1)
+        self.log_weights = (
+            None
+            if weights is None
+            else log_weights_of(weights, self.members, "members").astype(particles.dtype)
+        )
+
+    @property
+    def members(self) -> int:
+        """The number of members."""
+        return self.particles.shape[-2]
+
+    @property
+    def weights(self) -> Float[Array, " member"]:
+        """The members' weights, which sum to one."""
+        return jnp.exp(log_weights_or_equal(self))
+
+    @property
+    def effective_size(self) -> Float[Array, ""]:
+        """The effective sample size 1 / Σw²."""
+        return effective_size(log_weights_or_equal(self))
+
+    @property
+    def mean(self) -> Float[Array, " state"]:  # type: ignore[override]
+        """The weighted mean."""
+        if self.log_weights is None:
+            return jnp.mean(self.particles, axis=-2)
+        weights = self.weights[..., None]
+        return jnp.sum(weights * self.particles, axis=-2) / jnp.sum(weights, axis=-2)
+
+    @property
+    def anomalies(self) -> Float[Array, "member state"]:
+        """The members less their mean."""
+        return self.particles - self.mean[..., None, :]
+
+    @property
+    def factor(self) -> Float[Array, "member state"]:
+        """The anomalies, scaled so that FᵀF is the covariance."""
+        if self.log_weights is None:
+            return self.anomalies * (1 / math.sqrt(max(self.members - 1, 1)))
+        eps = jnp.finfo(self.particles.dtype).eps
+        unbiased = jnp.maximum(1 - 1 / self.effective_size, eps)[..., None]
+        return self.anomalies * (jnp.exp(self.log_weights / 2) / jnp.sqrt(unbiased))[..., None]
+
+    @property
+    def variance(self) -> Float[Array, " state"]:  # type: ignore[override]
+        """The variance of each variable."""
+        return jnp.sum(self.factor**2, axis=-2)
+
+    @property
+    @full_precision
+    def cov(self) -> Float[Array, "state state"]:
+        """The covariance matrix."""
+        return self.factor.mT @ self.factor
+
+    def with_particles(self, particles: Float[Array, "member state"]) -> Self:
+        """This ensemble with its members moved."""
+        return replace(self, particles=particles)
+
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        """`n` members picked by systematic resampling. All N of an unweighted one, for n = N."""
+        if size(n, "n") == self.members and self.log_weights is None:
+            return self.particles
+        return self.particles[Systematic()(self.weights, n, key=random_key(key, "`sample`"))]
+
+
+def log_weights_or_equal(ensemble: Ensemble) -> Float[Array, " member"]:
+    """The ensemble's log weights, written out if they are equal."""
+    if ensemble.log_weights is not None:
+        return ensemble.log_weights
+    particles = ensemble.particles
+    return jnp.full(particles.shape[:-1], -math.log(ensemble.members), particles.dtype)

@@ -1,0 +1,119 @@
+"""The Gaussian distribution, by its covariance or by a factor of it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import ArgumentError
+from .._numerics import draws
+from .._numerics.arguments import COVARIANCE, Range, random_key, setting, size
+from .._numerics.covariance import (
+    Covariance,
+    as_covariance,
+    check_size,
+    covariance_setting,
+    normal_log_density,
+)
+from .._numerics.gain import Gain
+from .._numerics.measurement import Measurement
+from .._numerics.precision import full_precision
+from .._numerics.trees import replace
+from .base import Distribution, Observes, as_points
+
+
+class Gaussian(Distribution):
+    """A Gaussian distribution.
+
+    Args:
+        mean: a vector, or a scalar for a one-dimensional state.
+        cov: the covariance as a scalar, a diagonal or a matrix. `.cov` keeps the form given.
+    """
+
+    mean: Float[Array, " state"]
+    cov: Float[Array, "..."]
+
+    def __init__(self, mean: Any, cov: Any):
+        self.mean = setting(mean, "mean", ndim=(0, 1)).reshape(-1)
+        self.cov = covariance_setting(cov, "cov").astype(self.mean.dtype)
+        check_size(self.cov, self.mean.size, "cov")
+
+    def ranges(self) -> dict[str, Range]:
+        return {"cov": COVARIANCE}
+
+    def _covariance(self) -> Covariance:
+        return as_covariance(self.cov, self.mean.size, "cov")
+
+    @property
+    def variance(self) -> Float[Array, " state"]:  # type: ignore[override]
+        """The variance of each variable."""
+        return self._covariance().variance
+
+    @full_precision
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        """Draw `n` states."""
+        return self.mean + self._covariance().sample(size(n, "n"), random_key(key, "`sample`"))
+
+    @full_precision
+    def log_prob(self, x: Any) -> Float[Array, "..."]:
+        """The log density at one state, or at each row of `x`."""
+        cov = self._covariance()
+        distance = jnp.sum(cov.whiten(as_points(x, self.mean) - self.mean) ** 2, axis=-1)
+        return normal_log_density(distance, cov.half_log_det, self.mean.size)
+
+    @full_precision
+    def condition(self, observation: Observes, y: Any, *, t: Any = 0.0) -> "Gaussian":
+        """The posterior given `y`. A nonlinear operator is linearised at the mean."""
+        posterior, _ = factored(self).update(observation.measure(y, self.mean, t=t))
+        return replace(self, mean=posterior.mean, cov=posterior.cov)
+
+
+class FactoredGaussian(Distribution):
+    """A Gaussian with covariance FᵀF: the Kalman filter's state, and a low-rank prior.
+
+    Args:
+        mean: the mean.
+        factor: F, with one row for each direction of uncertainty.
+    """
+
+    mean: Float[Array, " state"]
+    factor: Float[Array, "rank state"]
+
+    def __init__(self, mean: Any, factor: Any):
+        self.mean = setting(mean, "mean", ndim=(0, 1)).reshape(-1)
+        self.factor = setting(factor, "factor", ndim=(2,)).astype(self.mean.dtype)
+        if self.factor.shape[1] != self.mean.size:
+            raise ArgumentError(
+                f"`factor` must have one column for each of the {self.mean.size} variables, but "
+                f"has shape {self.factor.shape}."
+            )
+
+    @property
+    def variance(self) -> Float[Array, " state"]:  # type: ignore[override]
+        """The variance of each variable."""
+        return jnp.sum(self.factor**2, axis=-2)
+
+    @property
+    @full_precision
+    def cov(self) -> Float[Array, "state state"]:
+        """The covariance matrix."""
+        return self.factor.mT @ self.factor
+
+    @full_precision
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        """Draw `n` states."""
+        return self.mean + draws.correlated(random_key(key, "`sample`"), size(n, "n"), self.factor)
+
+    @full_precision
+    def update(self, measurement: Measurement) -> tuple["FactoredGaussian", Float[Array, ""]]:
+        """The Kalman analysis in square-root form, and log p(y)."""
+        S, d = measurement.linearised(self.mean, self.factor)
+        gain = Gain(S, always_qr=True)
+        mean, factor = self.mean + gain.increment(d, self.factor), gain.shrink(self.factor)
+        return replace(self, mean=mean, factor=factor), measurement.log_evidence(gain, d)
+
+
+def factored(distribution: Any) -> FactoredGaussian:
+    """The Gaussian with the mean and covariance of `distribution`, with a square factor."""
+    mean = distribution.mean
+    return FactoredGaussian(mean, as_covariance(distribution.cov, mean.size, "cov").factor)

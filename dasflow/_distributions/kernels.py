@@ -1,0 +1,60 @@
+"""A mixture of Gaussian kernels that share one covariance."""
+
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics import draws
+from .._numerics.factors import gram_root
+from .resampling import Resampler, resample
+
+
+class KernelMixture(eqx.Module):
+    """Σ w_i N(centres_i, FᵀF)."""
+
+    log_weights: Float[Array, " member"]
+    centres: Float[Array, "member state"]
+    factor: Float[Array, "rank state"]
+
+    @property
+    def mean(self) -> Float[Array, " state"]:
+        return jnp.exp(self.log_weights) @ self.centres
+
+    @property
+    def total_factor(self) -> Float[Array, "member+rank state"]:
+        """A factor of the whole mixture's covariance."""
+        between = jnp.exp(self.log_weights / 2)[:, None] * (self.centres - self.mean)
+        return jnp.concatenate([between, self.factor])
+
+    @property
+    def variance(self) -> Float[Array, " state"]:
+        between = jnp.exp(self.log_weights) @ (self.centres - self.mean) ** 2
+        return between + jnp.sum(self.factor**2, axis=0)
+
+    def mapped(self, fn: Callable[[Array], Array]) -> "KernelMixture":
+        """The mixture under a linear map of rows."""
+        return KernelMixture(self.log_weights, fn(self.centres), fn(self.factor))
+
+    def draw(
+        self, resampler: Resampler, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "member state"], Float[Array, " member"]]:
+        """As many new members as there are kernels, and their (equal) log weights."""
+        pick_key, noise_key = jr.split(key)
+        picks, log_weights = resample(resampler, self.log_weights, pick_key)
+        noise = draws.correlated(noise_key, picks.size, self.factor)
+        return self.centres[picks] + noise, log_weights
+
+
+def match_moments(
+    particles: Float[Array, "member n"], mean: Float[Array, " n"], factor: Float[Array, "rank n"]
+) -> Float[Array, "member n"]:
+    """Map more than n particles affinely to this mean and the covariance FᵀF (dividing by N)."""
+    anomalies = particles - jnp.mean(particles, axis=0)
+    current = gram_root(anomalies) / math.sqrt(particles.shape[0])
+    constant = jnp.diag((jnp.diagonal(current) == 0).astype(particles.dtype))
+    return mean + anomalies @ solve_triangular(current + constant, gram_root(factor))

@@ -1,0 +1,168 @@
+"""Mixtures of Gaussians."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax.nn import logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import ArgumentError
+from .._numerics import draws
+from .._numerics.arguments import NON_NEGATIVE, is_traced, random_key, setting, size
+from .._numerics.covariance import as_covariance, check_matrix
+from .._numerics.measurement import Measurement
+from .._numerics.precision import full_precision
+from .._numerics.trees import replace
+from .base import Distribution, Observes
+from .gaussian import FactoredGaussian, Gaussian, factored
+from .resampling import Multinomial
+from .weights import log_weights_of, reweight
+
+
+class _Mixture(Distribution):
+    """The moments of a mixture, from those of its components."""
+
+    log_weights: Float[Array, " component"]
+    means: Float[Array, "component state"]
+
+    @property
+    def components(self) -> Any:
+        """The components as one distribution with a leading axis, to map over with `jax.vmap`."""
+        raise NotImplementedError
+
+    @property
+    def weights(self) -> Float[Array, " component"]:
+        """The components' weights, which sum to one."""
+        return jnp.exp(self.log_weights)
+
+    def _average(self, values: Float[Array, "component state"]) -> Float[Array, " state"]:
+        return jnp.sum(self.weights[..., None] * values, axis=-2)
+
+    @property
+    def mean(self) -> Float[Array, " state"]:  # type: ignore[override]
+        """The mean of the whole mixture."""
+        return self._average(self.means)
+
+    @property
+    def variance(self) -> Float[Array, " state"]:  # type: ignore[override]
+        """The variance of each variable under the whole mixture."""
+        within = jax.vmap(lambda component: component.variance)(self.components)
+        return self._average(within + (self.means - self.mean) ** 2)
+
+    @property
+    @full_precision
+    def cov(self) -> Float[Array, "state state"]:
+        """The covariance matrix of the whole mixture."""
+        n, offsets = self.means.shape[1], self.means - self.mean
+        within = jax.vmap(lambda c: as_covariance(c.cov, n, "covs").matrix)(self.components)
+        return jnp.tensordot(self.weights, within, 1) + (self.weights * offsets.T) @ offsets
+
+
+class GaussianMixture(_Mixture):
+    """A weighted sum of Gaussians.
+
+    Args:
+        weights: one for each component. They are normalised.
+        means: one row for each component, or a vector for a one-dimensional state.
+        covs: one scalar for all components, or a scalar, diagonal or matrix for each: the first
+            axis always runs over components. `.covs` keeps the form given.
+    """
+
+    covs: Float[Array, "component ..."]
+
+    def __init__(self, weights: Any, means: Any, covs: Any):
+        means = setting(means, "means", ndim=(1, 2))
+        self.means = means.reshape(means.shape[0], -1)
+        count, n = self.means.shape
+        self.log_weights = log_weights_of(weights, count, "means").astype(means.dtype)
+        covs = setting(covs, "covs", ndim=(0, 1, 2, 3)).astype(means.dtype)
+        if covs.shape not in ((), (count,), (count, n), (count, n, n)):
+            raise ArgumentError(
+                f"`covs` must be a scalar or have shape ({count},), ({count}, {n}) or "
+                f"({count}, {n}, {n}), but has shape {covs.shape}."
+            )
+        if covs.ndim < 3:
+            setting(covs, "covs", NON_NEGATIVE, ndim=(0, 1, 2))
+        elif not is_traced(covs):
+            for index, cov in enumerate(np.asarray(covs)):
+                check_matrix(cov, f"covs[{index}]")
+        self.covs = jnp.broadcast_to(covs, (count, *covs.shape[1:]))
+
+    @property
+    def components(self) -> Gaussian:
+        return jax.vmap(Gaussian)(self.means, self.covs)
+
+    @full_precision
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        """Draw `n` independent states."""
+        pick_key, noise_key = jr.split(random_key(key, "`sample`"))
+        picks = Multinomial()(self.weights, size(n, "n"), key=pick_key)
+        state = self.means.shape[1]
+        white = draws.normal(noise_key, (picks.size, state), self.means.dtype)
+
+        def colour(noise: Array, component: tuple[Array, Array]) -> tuple[Array, None]:
+            index, cov = component
+            coloured = as_covariance(cov, state, "covs").colour(white)
+            return jnp.where((picks == index)[:, None], coloured, noise), None
+
+        # One component at a time, so that no array holds a matrix for every draw.
+        indices = jnp.arange(self.means.shape[0], dtype=picks.dtype)
+        return self.means[picks] + jax.lax.scan(colour, white, (indices, self.covs))[0]
+
+    def log_prob(self, x: Any) -> Float[Array, "..."]:
+        """The log density at one state, or at each row of `x`."""
+        each = jax.vmap(lambda c, log_weight: log_weight + c.log_prob(x))
+        return logsumexp(each(self.components, self.log_weights), axis=0)
+
+    @full_precision
+    def condition(self, observation: Observes, y: Any, *, t: Any = 0.0) -> "GaussianMixture":
+        """The posterior given `y`. A nonlinear operator is linearised at each component's mean."""
+        posterior, _ = factored_mixture(self).update(observation.measure(y, self.means[0], t=t))
+        return posterior.to_mixture()
+
+
+class FactoredMixture(_Mixture):
+    """A mixture whose covariances are held as factors: the state of `GaussianSum`."""
+
+    factors: Float[Array, "component rank state"]
+
+    @property
+    def components(self) -> FactoredGaussian:
+        return jax.vmap(FactoredGaussian)(self.means, self.factors)
+
+    @property
+    @full_precision
+    def covs(self) -> Float[Array, "component state state"]:
+        """The components' covariance matrices."""
+        return self.factors.mT @ self.factors
+
+    def to_mixture(self) -> GaussianMixture:
+        """The same distribution as a `GaussianMixture`."""
+        mixture = object.__new__(GaussianMixture)
+        return replace(mixture, log_weights=self.log_weights, means=self.means, covs=self.covs)
+
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        """Draw `n` independent states."""
+        return self.to_mixture().sample(n, key=key)
+
+    def log_prob(self, x: Any) -> Float[Array, "..."]:
+        """The log density at one state, or at each row of `x`."""
+        return self.to_mixture().log_prob(x)
+
+    def update(self, measurement: Measurement) -> tuple["FactoredMixture", Float[Array, ""]]:
+        """Condition each component and reweight it by its evidence. Also returns log p(y)."""
+        posterior, evidence = jax.vmap(lambda c: c.update(measurement))(self.components)
+        log_weights, log_likelihood = reweight(self.log_weights, evidence)
+        return FactoredMixture(log_weights, posterior.mean, posterior.factor), log_likelihood
+
+
+def factored_mixture(distribution: Any) -> FactoredMixture:
+    """A mixture in factored form. Any other distribution becomes one Gaussian component."""
+    if isinstance(distribution, _Mixture):
+        components = jax.vmap(factored)(distribution.components)
+        return FactoredMixture(distribution.log_weights, components.mean, components.factor)
+    single = factored(distribution)
+    return FactoredMixture(jnp.zeros(1, single.mean.dtype), single.mean[None], single.factor[None])

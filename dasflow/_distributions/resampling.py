@@ -1,0 +1,84 @@
+"""Ways to pick members in proportion to their weights."""
+
+import abc
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._numerics import draws
+
+
+class Resampler(eqx.Module):
+    """Picks indices so that index i is expected `count * weights[i]` times."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, weights: Float[Array, " n"], count: int, *, key: PRNGKeyArray
+    ) -> Int[Array, " count"]:
+        """Pick `count` indices."""
+
+
+class Multinomial(Resampler):
+    """Independent picks. The noisiest scheme, and the one in the AGM paper."""
+
+    def __call__(
+        self, weights: Float[Array, " n"], count: int, *, key: PRNGKeyArray
+    ) -> Int[Array, " count"]:
+        u = draws.uniform(key, (count,), weights.dtype)
+        method = "compare_all" if weights.size <= 128 else "scan_unrolled"
+        picks = jnp.searchsorted(_cumulative(weights), u, side="right", method=method)
+        return picks.astype(jnp.int32)
+
+
+class Systematic(Resampler):
+    """Evenly spaced picks with one random offset: each count is within 1 of its expectation."""
+
+    def __call__(
+        self, weights: Float[Array, " n"], count: int, *, key: PRNGKeyArray
+    ) -> Int[Array, " count"]:
+        cumulative = _cumulative(weights)
+        ends = jnp.ceil(count * cumulative - draws.uniform(key, (), weights.dtype))
+        return _fill(jnp.where(cumulative < 1, ends, count), count)
+
+
+class Residual(Resampler):
+    """The whole part of each expected count for certain, and the rest by independent picks."""
+
+    def __call__(
+        self, weights: Float[Array, " n"], count: int, *, key: PRNGKeyArray
+    ) -> Int[Array, " count"]:
+        expected = count * weights
+        # Without the margin, rounding would turn an expected count of exactly 1 into 0.
+        certain = jnp.floor(expected * (1 + 16 * jnp.finfo(weights.dtype).eps))
+        ends = jnp.cumsum(certain)
+        rest = Multinomial()(jnp.maximum(expected - certain, 0), count, key=key)
+        return jnp.where(jnp.arange(count, dtype=ends.dtype) < ends[-1], _fill(ends, count), rest)
+
+
+def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Running totals that end at exactly one."""
+    total = jnp.cumsum(lax.stop_gradient(weights))
+    return jnp.where(total < total[-1], total / total[-1], 1)
+
+
+def _fill(ends: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+    """Indices in order, where the run of index i stops before position `ends[i]`."""
+    starts = jnp.zeros(count, jnp.int32).at[ends.astype(jnp.int32)].add(1, mode="drop")
+    return jnp.cumsum(starts, dtype=jnp.int32)
+
+
+def resample(
+    resampler: Resampler, log_weights: Float[Array, " n"], key: PRNGKeyArray
+) -> tuple[Int[Array, " n"], Float[Array, " n"]]:
+    """The picked indices and their new log weights, which are equal in value.
+
+    Each new weight is w / stop_gradient(w) / n, so that gradients account for the change in the
+    chance of being picked (Ścibior and Wood, 2021).
+    """
+    picks = resampler(jnp.exp(log_weights), log_weights.size, key=key)
+    picked = log_weights[picks]
+    score = jnp.where(jnp.isfinite(picked), picked - lax.stop_gradient(picked), 0)
+    return picks, score - jnp.mean(score) - math.log(log_weights.size)

@@ -1,0 +1,62 @@
+"""The exceptions that dasflow raises and the status codes that a run can end with."""
+
+import enum
+from typing import Any
+
+
+class DasflowError(Exception):
+    """Base class of every error that dasflow raises."""
+
+
+class ArgumentError(DasflowError, ValueError):
+    """An argument cannot be used. The message says what was given and what is needed."""
+
+
+class RunError(DasflowError, RuntimeError):
+    """A run stopped part-way.
+
+    Attributes:
+        result: everything computed before the failure. Its `state` is the last good one.
+    """
+
+    def __init__(self, message: str, result: Any = None):
+        super().__init__(message)
+        self.result = result
+
+
+class Status(enum.IntEnum):
+    """How a run ended. `result.status` holds one of these as an integer array."""
+
+    OK = 0
+    BAD_TIMES = 1
+    TOO_MANY_STEPS = 2
+    BAD_OBSERVATION = 3
+    FORECAST_NOT_FINITE = 4
+    ANALYSIS_NOT_FINITE = 5
+
+    @property
+    def cause(self) -> str:
+        """What went wrong and what to try next."""
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Status.OK: "the run finished",
+    Status.BAD_TIMES: "the times are not finite and strictly increasing from the start time",
+    Status.TOO_MANY_STEPS: (
+        "the interval needs more than `max_steps` steps of size `dt`. Raise `max_steps`, or pass "
+        "the times as a NumPy array that the jitted function closes over"
+    ),
+    Status.BAD_OBSERVATION: (
+        "the observation is infinite or impossible, or its noise covariance is not positive "
+        "definite at this time"
+    ),
+    Status.FORECAST_NOT_FINITE: (
+        "the forecast is not finite. A member blew up (try a smaller `dt` or less inflation), a "
+        "model covariance is negative, or an adaptive solver used up its `max_steps`"
+    ),
+    Status.ANALYSIS_NOT_FINITE: (
+        "the analysis is not finite. The observation operator gave NaN, a setting is out of "
+        "range, or the forecast is too far from the observation for this floating-point precision"
+    ),
+}

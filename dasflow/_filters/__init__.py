@@ -1,0 +1,1 @@
+"""The filter protocol and the filters, grouped by family."""

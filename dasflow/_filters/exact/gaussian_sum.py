@@ -1,0 +1,37 @@
+"""The Gaussian-sum filter."""
+
+from typing import ClassVar
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from ..._distributions.mixture import FactoredMixture, factored_mixture
+from ..._model.model import Model
+from ..._model.transition import Transition
+from ..._numerics.measurement import Measurement
+from ..base import Filter, Info
+
+
+class GaussianSum(Filter):
+    """One Kalman filter for each component of the prior, weighted by its evidence.
+
+    It is exact for a linear model with a `GaussianMixture` prior. On a nonlinear model each
+    component is an extended Kalman filter (Alspach and Sorenson, 1972).
+    """
+
+    is_random: ClassVar[bool] = False
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> FactoredMixture:
+        return factored_mixture(model.prior)
+
+    def forecast(
+        self, state: FactoredMixture, transition: Transition, *, key: PRNGKeyArray
+    ) -> FactoredMixture:
+        moved = jax.vmap(transition.linearised)(state.components)
+        return FactoredMixture(state.log_weights, moved.mean, moved.factor)
+
+    def analyse(
+        self, state: FactoredMixture, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[FactoredMixture, Info]:
+        posterior, log_likelihood = state.update(measurement)
+        return posterior, {"log_likelihood": log_likelihood}

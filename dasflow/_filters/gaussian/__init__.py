@@ -1,0 +1,1 @@
+"""Ensemble filters whose analysis assumes a Gaussian forecast."""

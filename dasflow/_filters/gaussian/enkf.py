@@ -1,0 +1,35 @@
+"""The ensemble Kalman filter with perturbed observations."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._numerics.gain import Gain
+from ..._numerics.measurement import Measurement
+from ..base import Info
+from ..ensemble import EnsembleFilter
+
+
+class EnKF(EnsembleFilter):
+    """The stochastic ensemble Kalman filter: x_i ← x_i + K (y + ε_i - h(x_i)).
+
+    The perturbations ε_i are centred, so the mean gets exactly the Kalman update (Burgers, van
+    Leeuwen and Evensen, 1998).
+
+    Args:
+        members: the ensemble size.
+        inflation: multiplies the forecast anomalies before the analysis.
+    """
+
+    def update(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        Y, d = measurement.anomalies(prior.particles)
+        gain = Gain(Y * (1 / math.sqrt(prior.members - 1)))
+        noise = measurement.perturbations(prior.members, key)
+        innovations = d - Y + (noise - jnp.mean(noise, axis=0))
+        posterior = prior.particles + gain.increment(innovations, prior.factor)
+        info = {"log_likelihood": measurement.log_evidence(gain, d)}
+        return prior.with_particles(posterior), info

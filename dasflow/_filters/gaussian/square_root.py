@@ -1,0 +1,75 @@
+"""Deterministic ensemble Kalman filters, which hit the Kalman mean and covariance exactly."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._numerics import draws
+from ..._numerics.factors import contrasts, from_contrasts, gram_root
+from ..._numerics.gain import Gain
+from ..._numerics.measurement import Measurement
+from ..base import Info
+from ..ensemble import EnsembleFilter
+
+
+class _SquareRoot(EnsembleFilter):
+    """Works on the N - 1 contrasts of the anomalies, so no transform can move the mean."""
+
+    rotate: bool = eqx.field(static=True)
+
+    def __init__(self, members: int, inflation: Any = 1.0, *, rotate: bool = False):
+        super().__init__(members, inflation)
+        self.rotate = bool(rotate)
+
+    @abc.abstractmethod
+    def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]: ...
+
+    def update(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        scale = math.sqrt(prior.members - 1)
+        Y, d = measurement.anomalies(prior.particles)
+        F, gain = contrasts(prior.factor), Gain(contrasts(Y) * (1 / scale))
+        mean, factor = prior.mean + gain.increment(d, F), self._shrink(gain, F)
+        if self.rotate:
+            factor = rotated(factor, key)
+        info = {"log_likelihood": measurement.log_evidence(gain, d)}
+        return prior.with_particles(mean + scale * from_contrasts(factor)), info
+
+
+def rotated(factor: Float[Array, "rank state"], key: PRNGKeyArray) -> Float[Array, "rank state"]:
+    """A uniformly random factor of the same covariance."""
+    rank, state = factor.shape
+    root = gram_root(factor) if rank > state else factor
+    return draws.orthonormal(key, rank, root.shape[0], factor.dtype) @ root
+
+
+class SqrtEnKF(_SquareRoot):
+    """The square-root filter by Cholesky factors: the ETKF's moments without its `eigh`.
+
+    Args:
+        members: the ensemble size.
+        inflation: multiplies the forecast anomalies before the analysis.
+        rotate: mix the members by a random rotation that keeps the mean and covariance. This
+            stops one member from carrying most of the spread on strongly nonlinear models.
+    """
+
+    def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
+        return gain.shrink(F)
+
+
+class ETKF(_SquareRoot):
+    """The ensemble transform Kalman filter with the symmetric root, which moves members least.
+
+    Args:
+        members: the ensemble size.
+        inflation: multiplies the forecast anomalies before the analysis.
+        rotate: as in `SqrtEnKF`.
+    """
+
+    def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
+        return gain.shrink_symmetric(F)

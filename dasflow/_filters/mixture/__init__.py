@@ -1,0 +1,1 @@
+"""Ensemble filters that keep the non-Gaussian shape of the forecast."""

@@ -1,0 +1,176 @@
+"""The adaptive Gaussian mixture filter of Stordal, Karlsen, Nævdal, Skaug and Vallès (2011)."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble, log_weights_or_equal
+from ..._distributions.kernels import KernelMixture, match_moments
+from ..._distributions.resampling import Multinomial, Resampler, resample
+from ..._distributions.weights import effective_size, reweight
+from ..._errors import ArgumentError
+from ..._model.model import Model
+from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
+from ..._numerics.factors import in_own_span, safe_log, safe_sqrt
+from ..._numerics.gain import Gain
+from ..._numerics.measurement import Measurement
+from ..._numerics.trees import replace, select
+from ..base import Info
+from ..ensemble import EnsembleFilter
+
+# Without resampling the centres contract faster than their kernels, until the kernel covariance
+# overflows. Resample once the kernels' variance has outgrown the centres' by this much.
+_MOST_GROWTH = 100.0
+
+
+class KernelEnsemble(Ensemble):
+    """The AGM's state when it may skip resampling: kernel centres and the kernels' covariance.
+
+    For anomalies A that covariance is (WA)ᵀ(WA), so it follows the members through the dynamics
+    (Appendix A, with U = WᵀW). Just after a resampling the members are a plain sample and W = 0.
+    """
+
+    W: Float[Array, "member member"]
+    is_sample: Bool[Array, ""]
+
+    def __init__(self, sample: Ensemble):
+        self.particles, self.log_weights = sample.particles, sample.log_weights
+        self.W = jnp.zeros((self.members, self.members), self.particles.dtype)
+        self.is_sample = jnp.asarray(True)
+
+    @property
+    def factor(self) -> Float[Array, "2*member state"]:
+        """A factor of the covariance between the centres plus that within a kernel."""
+        within = self.W @ (self.particles - jnp.mean(self.particles, axis=-2, keepdims=True))
+        return jnp.concatenate([super().factor, within], axis=-2)
+
+
+class AGM(EnsembleFilter):
+    """The adaptive Gaussian mixture filter. With the default options it is the paper's.
+
+    Each member is the centre of a Gaussian kernel with covariance h² times the ensemble's. The
+    analysis gives each kernel a Kalman update and a weight (eq. 2.15), pulls the weights towards
+    equal ones (eq. 3.2), and draws new members from the result. It reports the mixture's moments.
+
+    Args:
+        members: the ensemble size.
+        bandwidth: h. At 0 with `alpha=1` this is a particle filter, and at 1 with `alpha=0` and
+            `perturb=True` it is an EnKF.
+        alpha: how much of the weights to keep, from 0 to 1. None adapts it to N_eff / N (eq. 3.6).
+        threshold: resample only when N_eff / N, before the weights are pulled in, is at most
+            this. None resamples in every cycle and saves carrying a members × members matrix.
+        resampler: `Multinomial()` (the default), `Systematic()` or `Residual()`.
+        shrink: pull the centres towards their mean by √(1 - h²), so that the kernels add no
+            variance. It needs h ≤ 1.
+        match_moments: correct the new members to the exact posterior mean and covariance.
+        perturb: spread the members by perturbed observations, not by draws from the kernels.
+        inflation: multiplies the forecast anomalies before the analysis.
+    """
+
+    bandwidth: Float[Array, ""]
+    alpha: Float[Array, ""] | None
+    threshold: Float[Array, ""] | None
+    resampler: Resampler
+    shrink: bool = eqx.field(static=True)
+    match_moments: bool = eqx.field(static=True)
+    perturb: bool = eqx.field(static=True)
+
+    is_weighted: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        members: int,
+        bandwidth: Any = 0.6,
+        alpha: Any = None,
+        *,
+        threshold: Any = None,
+        resampler: Resampler | None = None,
+        shrink: bool = False,
+        match_moments: bool = False,
+        perturb: bool = False,
+        inflation: Any = 1.0,
+    ):
+        super().__init__(members, inflation)
+        if perturb and (shrink or match_moments or threshold is not None):
+            raise ArgumentError(
+                "`perturb` replaces the kernels' own spread, so it cannot be combined with "
+                "`shrink`, `match_moments` or `threshold`."
+            )
+        self.shrink, self.match_moments, self.perturb = map(bool, (shrink, match_moments, perturb))
+        self.bandwidth = setting(bandwidth, "bandwidth", FRACTION if shrink else NON_NEGATIVE)
+        self.alpha = optional(alpha, "alpha", FRACTION)
+        self.threshold = optional(threshold, "threshold", FRACTION)
+        self.resampler = instance(resampler or Multinomial(), "resampler", Resampler, "Residual()")
+
+    def ranges(self) -> dict[str, Range]:
+        bandwidth = FRACTION if self.shrink else NON_NEGATIVE
+        return super().ranges() | {"bandwidth": bandwidth, "alpha": FRACTION, "threshold": FRACTION}
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
+        sample = super().init(model, key=key)
+        return sample if self.threshold is None else KernelEnsemble(sample)
+
+    def update(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        N = prior.members
+        origin = jnp.mean(prior.particles, axis=0)
+        A, to_state = prior.particles - origin, lambda rows: rows
+        if self.match_moments:  # it needs a covariance of full rank
+            A, to_state = in_own_span(A)
+        Y, d = measurement.anomalies(prior.particles)
+
+        # The prior mixture has centres origin + a A and kernel covariance FᵀF.
+        a, W = self._kernels(prior)
+        F, gain = jnp.dot(W, A), Gain(jnp.dot(W, Y))
+        innovations = d - a * Y
+
+        # Eq. 2.15, then eqs. 3.6 and 3.2.
+        evidence = measurement.log_evidence(gain, innovations)
+        log_weights, log_likelihood = reweight(log_weights_or_equal(prior), evidence)
+        n_eff = effective_size(log_weights)
+        alpha = jnp.minimum(n_eff / N, 1) if self.alpha is None else self.alpha
+        log_weights = safe_log(alpha * jnp.exp(log_weights) + (1 - alpha) / N)
+        centres = a * A + gain.increment(innovations, F)
+        mixture = KernelMixture(log_weights, centres, gain.shrink(F))
+
+        if self.perturb:
+            picks, equal = resample(self.resampler, log_weights, jr.fold_in(key, 1))
+            noise = measurement.perturbations(N, key)
+            members = centres[picks] + gain.increment(noise - jnp.mean(noise, axis=0), F)
+        else:
+            members, equal = mixture.draw(self.resampler, key)
+        if self.match_moments:
+            members = match_moments(members, mixture.mean, mixture.total_factor)
+        posterior = replace(prior, particles=origin + to_state(members), log_weights=equal)
+        mixture = mixture.mapped(to_state)
+        info = {
+            "log_likelihood": log_likelihood,
+            "mean": origin + mixture.mean,
+            "variance": mixture.variance,
+            "effective_size": n_eff,
+            "alpha": alpha,
+        }
+        if not isinstance(prior, KernelEnsemble):
+            return posterior, info
+
+        # Relative to the new centres, U becomes (U + U Y R⁻¹ Yᵀ U) / a².
+        W = gain.widen(W) / jnp.maximum(a, 1e-3)
+        growth = N * (jnp.sum(W**2) - self.bandwidth**2)
+        is_due = (jnp.minimum(n_eff / N, 1) <= self.threshold) | (growth > _MOST_GROWTH)
+        centres = origin + mixture.centres
+        kept = replace(prior, particles=centres, log_weights=log_weights, W=W, is_sample=False)
+        return select(is_due, KernelEnsemble(posterior), kept), info | {"resampled": is_due}
+
+    def _kernels(self, prior: Ensemble) -> tuple[Any, Float[Array, "..."]]:
+        """The centres' shrinkage a, and W: a scalar where it is a multiple of the identity."""
+        a = safe_sqrt(1 - self.bandwidth**2) if self.shrink else 1.0
+        W = self.bandwidth / math.sqrt(prior.members)
+        if isinstance(prior, KernelEnsemble):
+            fresh = W * jnp.eye(prior.members, dtype=W.dtype)
+            return jnp.where(prior.is_sample, a, 1), jnp.where(prior.is_sample, fresh, prior.W)
+        return a, W

@@ -1,0 +1,99 @@
+"""The particle filter."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import jax.random as jr
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble, log_weights_or_equal
+from ..._distributions.resampling import Resampler, Systematic, resample
+from ..._distributions.weights import reweight
+from ..._model.model import Model
+from ..._model.transition import Transition
+from ..._numerics import draws
+from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
+from ..._numerics.measurement import Measurement
+from ..._numerics.trees import replace
+from ..base import Info
+from ..ensemble import EnsembleFilter
+from ..parts.proposals import Bootstrap, Proposal
+
+
+class ParticleFilter(EnsembleFilter):
+    """Sequential importance resampling. Reports the moments from before it resamples.
+
+    Args:
+        members: the number of particles.
+        threshold: resample when the effective sample size is at most this fraction of `members`.
+        regularisation: jitter the copies that resampling makes by this multiple of Scott's
+            bandwidth, members^(-1 / (state + 4)), times the ensemble's spread. A model without
+            noise needs it, or the copies never part.
+        resampler: `Systematic()` (the default), `Multinomial()` or `Residual()`.
+        proposal: `Bootstrap()` (the default) or `OptimalProposal()`.
+        inflation: multiplies the forecast anomalies before the analysis.
+    """
+
+    threshold: Float[Array, ""]
+    regularisation: Float[Array, ""] | None
+    resampler: Resampler
+    proposal: Proposal
+
+    is_weighted: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        members: int,
+        *,
+        threshold: Any = 0.5,
+        regularisation: Any = None,
+        resampler: Resampler | None = None,
+        proposal: Proposal | None = None,
+        inflation: Any = 1.0,
+    ):
+        super().__init__(members, inflation)
+        self.threshold = setting(threshold, "threshold", FRACTION)
+        self.regularisation = optional(regularisation, "regularisation", NON_NEGATIVE)
+        self.resampler = instance(resampler or Systematic(), "resampler", Resampler, "Residual()")
+        self.proposal = instance(proposal or Bootstrap(), "proposal", Proposal, "Bootstrap()")
+
+    def ranges(self) -> dict[str, Range]:
+        return super().ranges() | {"threshold": FRACTION, "regularisation": NON_NEGATIVE}
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
+        return self.proposal.init(super().init(model, key=key), model)
+
+    def forecast(self, state: Ensemble, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
+        return self.proposal.forecast(state, transition, key)
+
+    def update(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        proposal_key, pick_key, jitter_key = jr.split(key, 3)
+        particles, log_factors = self.proposal.propose(prior, measurement, proposal_key)
+        log_weights, log_likelihood = reweight(log_weights_or_equal(prior), log_factors)
+        weighted = replace(prior, particles=particles, log_weights=log_weights)
+        is_due = jnp.minimum(weighted.effective_size / prior.members, 1) <= self.threshold
+        posterior = lax.cond(
+            is_due, lambda: self._resample(weighted, pick_key, jitter_key), lambda: weighted
+        )
+        return posterior, {
+            "log_likelihood": log_likelihood,
+            "mean": weighted.mean,
+            "variance": weighted.variance,
+            "effective_size": weighted.effective_size,
+            "resampled": is_due,
+        }
+
+    def _resample(self, weighted: Ensemble, key: PRNGKeyArray, jitter_key: Array) -> Ensemble:
+        picks, log_weights = resample(self.resampler, log_weights_or_equal(weighted), key)
+        particles = weighted.particles[picks]
+        if self.regularisation is not None:
+            members, state = particles.shape
+            bandwidth = self.regularisation * members ** (-1 / (state + 4))
+            jitter = bandwidth * draws.correlated(jitter_key, members, weighted.factor)
+            slots = jnp.arange(members)
+            first_copy = jnp.full(members, members).at[picks].min(slots)
+            particles += jnp.where((first_copy[picks] == slots)[:, None], 0, jitter)
+        return replace(weighted, particles=particles, log_weights=log_weights)

@@ -1,0 +1,1 @@
+"""Swappable parts that several filters share."""

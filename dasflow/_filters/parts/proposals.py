@@ -1,0 +1,84 @@
+"""How a particle filter places and weights its members."""
+
+import abc
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._errors import ArgumentError
+from ..._model.model import Model
+from ..._model.transition import Transition
+from ..._numerics.gain import Gain
+from ..._numerics.measurement import Measurement
+from ..._numerics.trees import replace
+
+
+class Proposal(eqx.Module):
+    """An importance density for `ParticleFilter`."""
+
+    def init(self, prior: Ensemble, model: Model) -> Ensemble:
+        """The first state, with room for anything that `forecast` hands to `propose`."""
+        return prior
+
+    def forecast(self, state: Ensemble, transition: Transition, key: PRNGKeyArray) -> Ensemble:
+        """Draw from the model's transition."""
+        return state.with_particles(transition.sample(state.particles, key=key))
+
+    @abc.abstractmethod
+    def propose(
+        self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "member state"], Float[Array, " member"]]:
+        """The members given the measurement, and the logarithms of their weight factors."""
+
+
+class Bootstrap(Proposal):
+    """Leave the members where the model put them, and weight them by p(y | x)."""
+
+    def propose(
+        self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "member state"], Float[Array, " member"]]:
+        return prior.particles, jax.vmap(measurement.log_likelihood)(prior.particles)
+
+
+class _NoisyEnsemble(Ensemble):
+    """Members with the additive model noise that each of them just received."""
+
+    noise: Float[Array, "member state"]
+
+    def __init__(self, ensemble: Ensemble, noise: Float[Array, "member state"]):
+        self.particles, self.log_weights = ensemble.particles, ensemble.log_weights
+        self.noise = noise
+
+
+class OptimalProposal(Proposal):
+    """Draw from p(x | previous x, y) and weight by p(y | previous x) (Stordal et al., eq. 2.11).
+
+    It needs a linear operator and dynamics with additive `noise`.
+    """
+
+    def init(self, prior: Ensemble, model: Model) -> Ensemble:
+        if model.dynamics.noise is None or not model.observation.is_linear(prior.particles[0]):
+            raise ArgumentError(
+                "`OptimalProposal` needs a linear observation operator and additive model noise "
+                "(`noise=` of Map, Linear or ODE). Use Bootstrap() for this model."
+            )
+        return _NoisyEnsemble(prior, 0 * prior.particles)
+
+    def forecast(self, state: Ensemble, transition: Transition, key: PRNGKeyArray) -> Ensemble:
+        particles, centres = transition.sample_with_centres(state.particles, key=key)
+        return replace(state, particles=particles, noise=particles - centres)
+
+    def propose(
+        self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "member state"], Float[Array, " member"]]:
+        if not isinstance(prior, _NoisyEnsemble):  # a lone analysis has no model noise to steer
+            return Bootstrap().propose(prior, measurement, key)
+        F = measurement.transition.additive_noise(prior.particles.shape[1]).factor
+        gain = Gain(measurement.linearised(prior.mean, F)[0])
+        innovation = jax.vmap(measurement.innovation)
+        # A forecast draw moved by the gain, with a perturbed observation, is a conditional draw.
+        perturbed = innovation(prior.particles) + measurement.perturbations(prior.members, key)
+        evidence = measurement.log_evidence(gain, innovation(prior.particles - prior.noise))
+        return prior.particles + gain.increment(perturbed, F), evidence

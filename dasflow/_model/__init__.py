@@ -1,0 +1,1 @@
+"""Dynamics, observations and the model that joins them."""

@@ -1,0 +1,110 @@
+"""Ordinary differential equations, and what they share with stochastic ones."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import diffrax
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import ArgumentError
+from .._numerics.arguments import POSITIVE, function, is_traced, setting, size, to_numpy
+from .._numerics.linearity import is_affine
+from .._numerics.rk4 import RK4
+from .._numerics.stepping import Interval, check_solver, solve_adaptive, solve_fixed
+from .dynamics import Dynamics, call_on_state, optional_noise
+
+T = TypeVar("T")
+
+
+class Differential(Dynamics):
+    """Dynamics that a diffrax solver integrates. `dt` sets loop lengths, so it is static."""
+
+    drift: Callable[[Array, Array], Array]
+    dt: float = eqx.field(static=True)
+    solver: Any = eqx.field(static=True)
+    stepsize_controller: Any = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(self, drift: Any, dt: float, solver: Any, controller: Any, max_steps: int):
+        if is_traced(dt):
+            raise ArgumentError("`dt` sets the number of steps, so it cannot be traced.")
+        setting(dt, "dt", POSITIVE)
+        check_solver(solver, controller)
+        self.drift = function(drift, "drift", "(t, x)")
+        self.dt = float(to_numpy(dt, "dt"))
+        self.solver = solver
+        self.stepsize_controller = controller
+        self.max_steps = size(max_steps, "max_steps")
+
+    def velocity(self, t: Float[Array, ""], x: Float[Array, " state"]) -> Float[Array, " state"]:
+        """The drift at one state."""
+        return call_on_state(self.drift, t, x, "drift")
+
+    def solve(self, terms: Any, y: T, interval: Interval) -> T:
+        """Integrate diffrax terms, written in local time, with this model's solver."""
+        if self.stepsize_controller is None:
+            return solve_fixed(self.solver, terms, y, interval)
+        return solve_adaptive(
+            self.solver,
+            self.stepsize_controller,
+            terms,
+            y,
+            interval.duration,
+            largest_step=self.dt,
+            max_steps=self.max_steps,
+        )
+
+    def drift_term(self, interval: Interval) -> diffrax.ODETerm:
+        return diffrax.ODETerm(lambda s, x, _: self.velocity(interval.start + s, x))
+
+
+class ODE(Differential):
+    """dx/dt = drift(t, x).
+
+    Args:
+        drift: a function of the time and one state. An `equinox.Module` can be tuned.
+        dt: the largest step. Each interval is cut into equal steps no longer than this.
+        solver: a diffrax solver. The default is `RK4()`.
+        noise: the covariance of noise added once per observation interval, as in `Map`.
+        stepsize_controller: a diffrax controller, which makes the steps adaptive. Implicit
+            solvers need tolerances and default to `PIDController(rtol=1e-5, atol=1e-8)`.
+        max_steps: the most steps in one interval, where their number is not known in advance
+            (adaptive steps, or times that `jit` traces).
+    """
+
+    noise: Any
+
+    def __init__(
+        self,
+        drift: Callable[[Array, Array], Any],
+        dt: float,
+        solver: diffrax.AbstractSolver | None = None,
+        *,
+        noise: Any = None,
+        stepsize_controller: Any = None,
+        max_steps: int = 4096,
+    ):
+        if stepsize_controller is None and isinstance(solver, diffrax.AbstractImplicitSolver):
+            stepsize_controller = diffrax.PIDController(rtol=1e-5, atol=1e-8)
+        solver = RK4() if solver is None else solver
+        super().__init__(drift, dt, solver, stepsize_controller, max_steps)
+        self.noise = optional_noise(noise)
+
+    def advance(
+        self, particles: Float[Array, "member state"], interval: Interval, key: PRNGKeyArray
+    ) -> Float[Array, "member state"]:
+        return jax.vmap(lambda x: self.solve(self.drift_term(interval), x, interval))(particles)
+
+    def advance_linearised(
+        self, mean: Float[Array, " state"], factor: Float[Array, "rank state"], interval: Interval
+    ) -> tuple[Float[Array, " state"], Float[Array, "rank state"]]:
+        def with_tangents(s: Any, y: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
+            velocity, tangent = jax.linearize(lambda x: self.velocity(interval.start + s, x), y[0])
+            return velocity, jax.vmap(tangent)(y[1])
+
+        return self.solve(diffrax.ODETerm(with_tangents), (mean, factor), interval)
+
+    def is_linear(self, x: Float[Array, " state"]) -> bool:
+        return is_affine(self.velocity, x)

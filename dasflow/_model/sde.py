@@ -1,0 +1,198 @@
+"""Stochastic differential equations."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import lineax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._errors import ArgumentError
+from .._numerics import draws
+from .._numerics.arguments import Range, function, setting
+from .._numerics.covariance import check_size
+from .._numerics.factors import safe_sqrt, triangularise
+from .._numerics.linearity import is_affine
+from .._numerics.stepping import Interval, take_step
+from .ode import Differential
+
+# Drawing a whole interval's noise at once is faster, until it no longer fits in the cache.
+_MOST_DRAWS_AT_ONCE = 2**18
+# The variances of the increment W and the Lévy areas H and K over a unit step.
+_LEVY_VARIANCES = (1, 1 / 12, 1 / 720)
+_LEVY_TYPES = (diffrax.BrownianIncrement, diffrax.SpaceTimeLevyArea, diffrax.SpaceTimeTimeLevyArea)
+
+
+class SDE(Differential):
+    """dx = drift(t, x) dt + diffusion dW, with independent noise for each member.
+
+    With state-dependent diffusion the solver decides the meaning, as in diffrax: `Euler` and
+    `ItoMilstein` give Itô's solution, and `Heun` and `RK4` give Stratonovich's.
+
+    Args:
+        drift: a function of the time and one state.
+        diffusion: an amplitude, not a covariance: a scalar, a diagonal, a (state, noise) matrix,
+            or a function of `(t, x)` that gives one of these.
+        dt: the largest step.
+        solver: a diffrax solver. The default is Euler-Maruyama.
+        stepsize_controller: a diffrax controller, which makes the steps adaptive.
+        max_steps: as in `ODE`.
+    """
+
+    diffusion: Any
+
+    def __init__(
+        self,
+        drift: Callable[[Array, Array], Any],
+        diffusion: Any,
+        dt: float,
+        solver: diffrax.AbstractSolver | None = None,
+        *,
+        stepsize_controller: Any = None,
+        max_steps: int = 4096,
+    ):
+        solver = diffrax.Euler() if solver is None else solver
+        super().__init__(drift, dt, solver, stepsize_controller, max_steps)
+        needs_controller = isinstance(solver, diffrax.HalfSolver | diffrax.AbstractImplicitSolver)
+        if needs_controller and stepsize_controller is None:
+            raise ArgumentError(
+                f"`solver` is {type(solver).__name__}, which on an SDE needs a "
+                "`stepsize_controller` such as diffrax.PIDController(rtol=, atol=)."
+            )
+        self.diffusion = (
+            function(diffusion, "diffusion", "(t, x)")
+            if callable(diffusion)
+            else setting(diffusion, "diffusion", ndim=(0, 1, 2))
+        )
+
+    @property
+    def noise(self) -> None:  # type: ignore[override]
+        return None
+
+    def ranges(self) -> dict[str, Range]:
+        return {}
+
+    def amplitude(self, t: Float[Array, ""], x: Float[Array, " state"]) -> Float[Array, "..."]:
+        """The diffusion at one state: a vector if it is diagonal, else a (state, noise) matrix."""
+        value = self.diffusion
+        value = jnp.asarray(value(t, x), x.dtype) if callable(value) else value
+        if value.ndim != 2:
+            check_size(value, x.size, "diffusion")
+            return jnp.broadcast_to(value, x.shape)
+        if value.shape[0] != x.size:
+            raise ArgumentError(
+                f"`diffusion` must have one row for each of the {x.size} variables, but has "
+                f"shape {value.shape}."
+            )
+        return value
+
+    def advance(
+        self, particles: Float[Array, "member state"], interval: Interval, key: PRNGKeyArray
+    ) -> Float[Array, "member state"]:
+        members = particles.shape[0]
+        if self.stepsize_controller is not None:
+            solve = jax.vmap(lambda x, key: self._solve_adaptive(x, interval, key))
+            return solve(particles, jr.split(key, members))
+        shape = (members, *self._noise_shape(particles[0]))
+
+        def draw(index: Int[Array, ""]) -> Array:
+            return draws.normal(jr.fold_in(key, index), shape, particles.dtype)
+
+        at_once = math.prod(shape) * interval.max_steps <= _MOST_DRAWS_AT_ONCE
+        drawn = jax.vmap(draw)(interval.indices) if at_once and interval.steps is None else None
+
+        def step(index: Int[Array, ""], particles: Array) -> Array:
+            white = draw(index) if drawn is None else drawn[index]
+            return jax.vmap(lambda x, z: self._step(x, z, interval, index))(particles, white)
+
+        return interval.repeat(step, particles)
+
+    def advance_linearised(
+        self, mean: Float[Array, " state"], factor: Float[Array, "rank state"], interval: Interval
+    ) -> tuple[Float[Array, " state"], Float[Array, "rank state"]]:
+        """Linearise each step in the state and in its noise: P ← JPJᵀ + GGᵀ."""
+        if self.stepsize_controller is not None:
+            raise ArgumentError(
+                "A filter that linearises an SDE needs fixed steps, but the SDE has a "
+                "`stepsize_controller`."
+            )
+        no_noise = jnp.zeros(self._noise_shape(mean), mean.dtype)
+
+        def step(index: Int[Array, ""], gaussian: tuple[Array, Array]) -> tuple[Array, Array]:
+            mean, factor = gaussian
+            new_mean, tangent = jax.linearize(
+                lambda x: self._step(x, no_noise, interval, index), mean
+            )
+            G = jax.jacfwd(lambda z: self._step(mean, z, interval, index))(no_noise)
+            rows = [jax.vmap(tangent)(factor), G.reshape(mean.size, -1).T]
+            return new_mean, triangularise(jnp.concatenate(rows))
+
+        return interval.repeat(step, (mean, factor))
+
+    def is_linear(self, x: Float[Array, " state"]) -> bool:
+        # x * amplitude(x) is affine only if the amplitude does not depend on x.
+        def scaled(t: Array, x: Array) -> Array:
+            return jnp.sum(x) * self.amplitude(t, x)
+
+        return is_affine(self.velocity, x) and is_affine(scaled, x)
+
+    @property
+    def _levy_type(self) -> Any:
+        needed = getattr(getattr(self.solver, "solver", self.solver), "minimal_levy_area", object)
+        return next(kind for kind in _LEVY_TYPES if issubclass(kind, needed))
+
+    def _noise_shape(self, x: Float[Array, " state"]) -> tuple[int, int]:
+        """The standard normal draws that one step of one member takes."""
+        noises = jax.eval_shape(lambda x: self.amplitude(x[0], x), x).shape[-1]
+        return _LEVY_TYPES.index(self._levy_type) + 1, noises
+
+    def _terms(self, path: diffrax.AbstractPath, interval: Interval) -> diffrax.MultiTerm:
+        def diffusion(s: Any, x: Array, _: Any) -> Any:
+            value = self.amplitude(interval.start + s, x)
+            if value.ndim == 2:
+                return value
+            # Milstein's and the SRK solvers do arithmetic on the value, so they need an array.
+            kinds = diffrax.ItoMilstein | diffrax.StratonovichMilstein | diffrax.AbstractSRK
+            if isinstance(self.solver, kinds):
+                return jnp.diag(value)
+            return lineax.DiagonalLinearOperator(value)
+
+        return diffrax.MultiTerm(self.drift_term(interval), diffrax.ControlTerm(diffusion, path))
+
+    def _step(
+        self,
+        x: Float[Array, " state"],
+        white: Float[Array, "levy noise"],
+        interval: Interval,
+        index: Int[Array, ""],
+    ) -> Float[Array, " state"]:
+        h = interval.step_size
+        parts = [z * safe_sqrt(h * v) for z, v in zip(white, _LEVY_VARIANCES, strict=False)]
+        terms = self._terms(_DrawnStep(self._levy_type(h, *parts)), interval)
+        times = interval.step_times(index)
+        return take_step(self.solver, terms, times, x, self.solver.init(terms, *times, x, None))[0]
+
+    def _solve_adaptive(
+        self, x: Float[Array, " state"], interval: Interval, key: PRNGKeyArray
+    ) -> Float[Array, " state"]:
+        shape = jax.ShapeDtypeStruct(self._noise_shape(x)[1:], x.dtype)
+        end = jnp.maximum(interval.duration, self.dt)
+        path = diffrax.VirtualBrownianTree(
+            jnp.zeros_like(end), end, self.dt / 1024, shape, key, self._levy_type
+        )
+        return self.solve(self._terms(path, interval), x, interval)
+
+
+class _DrawnStep(diffrax.AbstractPath):
+    """Brownian motion over one step whose increment is already drawn."""
+
+    increment: Any
+    t0: float = -math.inf
+    t1: float = math.inf
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
+        return self.increment if use_levy else self.increment.W

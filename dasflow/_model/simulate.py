@@ -1,0 +1,78 @@
+"""Twin experiments: draw a truth and its observations from a model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import ArgumentError, RunError, Status
+from .._numerics.arguments import instance, is_traced, random_key, setting
+from .._numerics.precision import full_precision
+from .model import Model, dtype_of, factorised, for_compiling
+from .schedule import Schedule, as_times, make_schedule, to_clock
+from .transition import Transition
+
+# Keeps the truth's noise apart from a filter's, even when a user passes both the same key.
+_TRUTH_STREAM = 0x7FFFFFFF
+
+
+def simulate(
+    model: Model, ts: Any, *, key: PRNGKeyArray, initial: Any = None
+) -> tuple[Float[Array, "time state"], Float[Array, "time obs"]]:
+    """Draw a true trajectory and noisy observations of it at the times `ts`.
+
+    Args:
+        model: the model to draw from.
+        ts: increasing times, from the model's `t0` on.
+        key: a PRNG key.
+        initial: the true state at `t0`. By default it is drawn from the prior.
+
+    Returns:
+        The true states and the observations.
+
+    Raises:
+        RunError: if the trajectory blows up. Under `jit` and `vmap` it is NaN from there on.
+    """
+    instance(model, "model", Model, "Model(dynamics, observation, prior)")
+    times = as_times(ts)
+    schedule, _ = make_schedule(model.dynamics, to_clock(model.t0), times, dtype_of(model))
+    initial = None if initial is None else setting(initial, "initial", ndim=(0, 1))
+    truth, ys = draw_twin(for_compiling(model), schedule, random_key(key, "`simulate`"), initial)
+    if not is_traced((truth, ys)):
+        lost, unseen = ~np.isfinite(truth).all(axis=1), ~np.isfinite(ys).all(axis=1)
+        if (lost | unseen).any():
+            k = (lost | unseen).argmax()
+            status = Status.FORECAST_NOT_FINITE if lost[k] else Status.BAD_OBSERVATION
+            message = f"The simulation failed at t = {times[k]:.10g} (index {k}): {status.cause}."
+            raise RunError(message, (truth, ys))
+    return truth, ys
+
+
+@eqx.filter_jit
+@full_precision
+def draw_twin(
+    model: Model, schedule: Schedule, key: PRNGKeyArray, initial: Array | None = None
+) -> tuple[Float[Array, "time state"], Float[Array, "time obs"]]:
+    model = factorised(model)
+    prior_key, cycle_key = jr.split(jr.fold_in(key, _TRUTH_STREAM))
+    state = model.prior.sample(1, key=prior_key)[0]
+    if initial is not None:
+        if initial.size != state.size:
+            raise ArgumentError(
+                f"`initial` must have the state's shape, {state.shape}, but has {initial.shape}."
+            )
+        state = initial.reshape(-1).astype(state.dtype)
+
+    def cycle(x: Array, inputs: tuple[Schedule, Array]) -> tuple[Array, tuple[Array, Array]]:
+        now, keys = inputs
+        transition = Transition(model.dynamics, now.intervals)
+        x = transition.sample(x[None], key=keys[0])[0]
+        if now.status is not None:
+            x = jnp.where(now.status == Status.OK.value, x, jnp.nan)
+        return x, (x, model.observation.sample(now.times, x, key=keys[1], transition=transition))
+
+    return lax.scan(cycle, state, (schedule, jr.split(cycle_key, (schedule.times.size, 2))))[1]

@@ -1,0 +1,1 @@
+"""Arrays, covariances, factorisations and the Gaussian update. Knows no model or filter."""

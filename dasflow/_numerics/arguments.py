@@ -1,0 +1,141 @@
+"""Turn what users pass into arrays, and refuse what cannot be used.
+
+Values are checked whenever they are known. Under `jit` or `vmap` only shapes are known, and a bad
+value surfaces as a run's status instead.
+"""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import ArgumentError
+
+T = TypeVar("T")
+
+
+class Range(NamedTuple):
+    """The values that a setting may take. `tune` keeps the setting inside them."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    includes_low: bool = True
+    is_covariance: bool = False
+
+    def __str__(self) -> str:
+        if self.low == -math.inf:
+            return "finite"
+        lower = f"at least {self.low:g}" if self.includes_low else f"above {self.low:g}"
+        return lower if self.high == math.inf else f"{lower} and at most {self.high:g}"
+
+
+ANY = Range()
+POSITIVE = Range(0.0, includes_low=False)
+NON_NEGATIVE = Range(0.0)
+FRACTION = Range(0.0, 1.0)
+COVARIANCE = Range(0.0, is_covariance=True)
+
+_KINDS = ("a scalar", "a vector", "a matrix", "a stack of matrices")
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any part of `tree` is a JAX tracer, so that its value is unknown."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def to_numpy(value: Any, name: str) -> np.ndarray:
+    """`value` as a NumPy float array in which masked and missing entries are NaN."""
+    try:
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(float).filled(np.nan)
+        elif hasattr(value, "iloc"):  # pandas, whose nullable columns NumPy cannot cast
+            value = value.astype(float).to_numpy()
+        array = np.asarray(value)
+        if value is None or array.dtype.kind not in "fiubO":
+            raise TypeError(f"found {'None' if value is None else array.dtype}")
+        return array if array.dtype.kind == "f" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ArgumentError(
+            f"`{name}` must be a real number or a rectangular array of them, but got a "
+            f"{type(value).__name__} ({error})."
+        ) from None
+
+
+def to_float(value: Any, name: str) -> Float[Array, "..."]:
+    """`value` as a float array. Known values stay known, also inside the caller's `jit`."""
+    if is_traced(value):
+        array = jnp.asarray(value)
+        return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)
+    host = to_numpy(value, name)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(host, jax.dtypes.canonicalize_dtype(host.dtype))
+
+
+def setting(
+    value: Any, name: str, allowed: Range = ANY, *, ndim: tuple[int, ...] = (0,)
+) -> Float[Array, "..."]:
+    """A real-valued setting as an array leaf, checked against its range and number of axes."""
+    array = to_float(value, name)
+    if array.ndim not in ndim:
+        kinds = " or ".join(_KINDS[n] for n in ndim)
+        raise ArgumentError(f"`{name}` must be {kinds}, but has shape {array.shape}.")
+    if not is_traced(array):
+        host = np.asarray(array)
+        above = host >= allowed.low if allowed.includes_low else host > allowed.low
+        good = np.isfinite(host) & above & (host <= allowed.high)
+        if not good.all():
+            raise ArgumentError(f"`{name}` must be {allowed}, but got {host[~good].flat[0]:g}.")
+    return array
+
+
+def optional(value: Any, name: str, allowed: Range = ANY) -> Float[Array, ""] | None:
+    """A scalar setting that may be switched off with None."""
+    return None if value is None else setting(value, name, allowed)
+
+
+def size(value: Any, name: str, *, minimum: int = 1) -> int:
+    """A whole number that fixes an array's shape or a loop's length."""
+    if is_traced(value):
+        raise ArgumentError(f"`{name}` is a size, so it cannot be traced by jit, vmap or grad.")
+    number = value.item() if getattr(value, "shape", None) == () else value
+    whole = isinstance(number, numbers.Real) and float(number).is_integer()
+    if isinstance(number, bool) or not whole or number < minimum:
+        raise ArgumentError(
+            f"`{name}` must be a whole number of at least {minimum}, but got {value!r}."
+        )
+    return int(number)
+
+
+def instance(value: T, name: str, kind: Any, example: str) -> T:
+    """`value` itself, if it is an instance of `kind`."""
+    if not isinstance(value, kind):
+        given = f"the class {value.__name__}" if isinstance(value, type) else repr(value)[:60]
+        raise ArgumentError(f"`{name}` must be an object such as {example}, but got {given}.")
+    return value
+
+
+def function(value: Any, name: str, signature: str) -> Callable[..., Any]:
+    """A callable as a pytree: a module keeps its array leaves, a plain function is static."""
+    if not callable(value) or isinstance(value, type):
+        raise ArgumentError(f"`{name}` must be a function of {signature}, but got {value!r}.")
+    is_pytree = not jax.tree_util.all_leaves([value])
+    return value if is_pytree else jax.tree_util.Partial(value)
+
+
+def random_key(key: Any, user: str) -> PRNGKeyArray:
+    """One typed PRNG key, from a typed or a raw one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(jnp.asarray(key))
+    given = repr(key) if shape is None else f"an array of shape {shape}"
+    raise ArgumentError(
+        f"{user} draws random numbers, so `key` must be one key such as jax.random.key(0), "
+        f"but got {given}."
+    )

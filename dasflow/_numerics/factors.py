@@ -1,0 +1,113 @@
+"""Matrix factorisations whose derivatives stay finite.
+
+Throughout dasflow a *factor* of a covariance P is a matrix F with FᵀF = P, one row per direction.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .precision import full_precision
+
+
+def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with derivative zero at zero. A negative input still gives NaN."""
+    is_zero = x == 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))
+
+
+def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The logarithm, with derivative zero at zero."""
+    is_zero = x == 0
+    return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, x)))
+
+
+def semidefinite_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The upper Cholesky factor of a covariance that may be singular.
+
+    Each variance is raised by a few rounding errors of its own size, so the result does not depend
+    on units. A variable with no variance gets none.
+    """
+    n = cov.shape[0]
+    variance = jnp.diagonal(cov)
+    is_constant = variance == 0
+    jitter = jnp.where(is_constant, 1, 2 * (n + 2) * jnp.finfo(cov.dtype).eps * variance)
+    return jnp.where(is_constant, 0, jnp.linalg.cholesky(cov + jnp.diag(jitter)).T)
+
+
+def gram_root(factor: Float[Array, "rank n"]) -> Float[Array, "n n"]:
+    """A triangular factor of FᵀF, by way of the covariance. Quicker than `triangularise`."""
+    return semidefinite_root(factor.T @ factor)
+
+
+@jax.custom_jvp
+def triangularise(factor: Float[Array, "rank n"]) -> Float[Array, "k n"]:
+    """A factor of FᵀF with at most n rows, found by QR without forming the covariance.
+
+    The derivative is that of *a* factor, not of the triangular one. It is exact for anything that
+    depends on the covariance alone, and finite when the covariance is singular.
+    """
+    return jnp.linalg.qr(factor, mode="r")
+
+
+@triangularise.defjvp
+@full_precision
+def _triangularise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    q, r = jnp.linalg.qr(primals[0])
+    return r, q.T @ tangents[0]
+
+
+def contrasts(anomalies: Float[Array, "member n"]) -> Float[Array, "member-1 n"]:
+    """N rows that sum to zero as N - 1 rows with the same FᵀF, by a Householder reflection."""
+    return anomalies[:-1] - anomalies[-1] / (math.sqrt(anomalies.shape[0]) + 1)
+
+
+def from_contrasts(rows: Float[Array, "rank n"]) -> Float[Array, "rank+1 n"]:
+    """The inverse of `contrasts`: whatever the rows, the result sums to zero."""
+    members = rows.shape[0] + 1
+    total = jnp.sum(rows, axis=0, keepdims=True) / math.sqrt(members)
+    return jnp.concatenate([rows - total / (math.sqrt(members) + 1), -total])
+
+
+def in_own_span(
+    anomalies: Float[Array, "member n"],
+) -> tuple[Float[Array, "member k"], Callable[[Array], Array]]:
+    """The anomalies in at most N - 1 coordinates, and the linear map of rows back to the state."""
+    members, n = anomalies.shape
+    if n < members:
+        return anomalies, lambda rows: rows
+    basis = contrasts(anomalies)
+    return from_contrasts(jnp.eye(members - 1, dtype=basis.dtype)), lambda rows: rows @ basis
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def inverse_root(gram: Float[Array, "k k"], b: float) -> Float[Array, "k k"]:
+    """The matrix function 1 / (r (1 + b r)), r = √(1 + λ), of a semidefinite matrix.
+
+    With b = 0 it is (I + gram)^(-1/2). It is differentiated by divided differences (the
+    Daleckii-Krein formula), which stay finite at repeated eigenvalues where `eigh`'s do not.
+    """
+    vectors, _, values = _spectrum(gram, b)
+    return (vectors * values) @ vectors.T
+
+
+def _spectrum(gram: Array, b: float) -> tuple[Array, Array, Array]:
+    vectors, eigenvalues = lax.linalg.eigh(gram, symmetrize_input=False, sort_eigenvalues=False)
+    r = jnp.sqrt(1 + jnp.maximum(eigenvalues, 0))
+    return vectors, r, 1 / (r * (1 + b * r))
+
+
+@inverse_root.defjvp
+@full_precision
+def _inverse_root_jvp(
+    b: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    vectors, r, values = _spectrum(primals[0], b)
+    divided_differences = -(b + 1 / (r[:, None] + r)) * jnp.outer(values, values)
+    rotated = vectors.T @ tangents[0] @ vectors
+    return (vectors * values) @ vectors.T, vectors @ (divided_differences * rotated) @ vectors.T

@@ -1,0 +1,100 @@
+"""The Gaussian update, which every Kalman-like step in dasflow goes through."""
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from .factors import inverse_root
+
+
+class Gain(eqx.Module):
+    """Conditioning of a Gaussian with covariance P = FᵀF on an observation with unit noise.
+
+    It is built from S = F Hᵀ R^(-1/2), the factor as the whitened observation sees it, and solves
+    in the smaller of the two spaces: LLᵀ = I + BBᵀ with B = S (factor space) or B = Sᵀ
+    (observation space). Innovations `d` are whitened rows, R^(-1/2) (y - Hx).
+    """
+
+    S: Float[Array, "rank obs"]
+    L_inv: Float[Array, "k k"]
+    Z: Float[Array, "k p"]  # L⁻¹ B
+
+    def __init__(self, S: Float[Array, "rank obs"], *, always_qr: bool = False):
+        self.S = S
+        B = S if self.in_factor_space else S.T
+        if always_qr:
+            self.L_inv, self.Z = _by_qr(B)
+        else:
+            # I + BBᵀ loses its I to rounding when the observation is far more precise than the
+            # prior. A batch takes one branch as a whole, so `vmap` does not pay for both.
+            is_stiff = jnp.sum(B**2) * jnp.finfo(B.dtype).eps > 1e-2
+            self.L_inv, self.Z = lax.cond(eqxi.unvmap_any(is_stiff), _by_qr, _by_cholesky, B)
+
+    @property
+    def in_factor_space(self) -> bool:
+        return self.S.shape[0] <= self.S.shape[1]
+
+    @property
+    def half_log_det(self) -> Float[Array, ""]:
+        """½ log det (I + SᵀS), the whitened innovation covariance."""
+        return -jnp.sum(jnp.log(jnp.diagonal(self.L_inv)))
+
+    def increment(
+        self, d: Float[Array, "... obs"], F: Float[Array, "rank state"]
+    ) -> Float[Array, "... state"]:
+        """The Kalman gain applied to innovations: Fᵀ S (I + SᵀS)⁻¹ d."""
+        left, right = (self.Z.T, self.L_inv) if self.in_factor_space else (self.L_inv.T, self.Z)
+        return (d @ left) @ (right @ F)
+
+    def distance(self, d: Float[Array, "... obs"]) -> Float[Array, "..."]:
+        """dᵀ (I + SᵀS)⁻¹ d, as a sum of squares so that nothing cancels."""
+        if not self.in_factor_space:
+            return jnp.sum((d @ self.L_inv.T) ** 2, axis=-1)
+        w = (d @ self.Z.T) @ self.L_inv
+        return jnp.sum(w**2, axis=-1) + jnp.sum((d - w @ self.S) ** 2, axis=-1)
+
+    def shrink(self, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
+        """A factor of the posterior covariance Fᵀ (I + SSᵀ)⁻¹ F, by triangular matrices.
+
+        In observation space this is the update of Andrews (1968), AIAA Journal 6(6).
+        """
+        if self.in_factor_space:
+            return self.L_inv @ F
+        return F - self._andrews @ (self.Z @ F)
+
+    def shrink_symmetric(self, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
+        """(I + SSᵀ)^(-1/2) F, the posterior factor that is closest to F."""
+        S = self.S
+        if self.in_factor_space:
+            return inverse_root(S @ S.T, 0.0) @ F
+        return F - S @ (inverse_root(S.T @ S, 1.0) @ (S.T @ F))
+
+    def widen(self, W: Float[Array, "rank n"]) -> Float[Array, "rank n"]:
+        """A factor of Wᵀ (I + SSᵀ) W."""
+        if self.in_factor_space:
+            return solve_triangular(self.L_inv.T, W)
+        return W + self._andrews @ (self.S.T @ W)
+
+    @property
+    def _andrews(self) -> Float[Array, "rank obs"]:
+        """S (I + L)⁻ᵀ."""
+        identity = jnp.eye(self.L_inv.shape[0], dtype=self.Z.dtype)
+        return solve_triangular(identity + self.L_inv, self.Z, lower=True).T
+
+
+def _by_cholesky(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k p"]]:
+    identity = jnp.eye(B.shape[0], dtype=B.dtype)
+    L = lax.linalg.cholesky(identity + B @ B.T, symmetrize_input=False)
+    L_inv = solve_triangular(L, identity, lower=True)
+    return L_inv, L_inv @ B
+
+
+def _by_qr(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k p"]]:
+    """The same pair from [Bᵀ; I] = [Zᵀ; L⁻ᵀ] Lᵀ, which never squares B."""
+    k, p = B.shape
+    q, r = jnp.linalg.qr(jnp.concatenate([B.T, jnp.eye(k, dtype=B.dtype)]))
+    q = q * jnp.sign(jnp.diagonal(r))
+    return jnp.tril(q[p:].T), q[:p].T

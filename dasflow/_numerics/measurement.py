@@ -1,0 +1,131 @@
+"""One observed value with its operator and noise. Missing data and whitening live here alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from . import draws
+from .covariance import Covariance, normal_log_density
+from .gain import Gain
+
+
+class Measurement(eqx.Module):
+    """What a filter's `analyse` receives: the observation at one time.
+
+    Its methods return *whitened* quantities, multiplied by R^(-1/2), in which a missing entry is
+    zero. A filter written with them handles gaps, correlated noise and angles without knowing.
+
+    Attributes:
+        t: the time of the observation.
+        y: the observed values, with zero where one is missing.
+        seen: which entries were observed, or None if all were.
+        noise: the covariance of the observed entries.
+        transition: the forecast that led here, for filters that revisit it. None in `analyse`.
+    """
+
+    t: Float[Array, ""]
+    y: Float[Array, " obs"]
+    seen: Bool[Array, " obs"] | None
+    noise: Covariance
+    operator: Callable[[Array, Array], Array]
+    period: Float[Array, "..."] | None
+    transition: Any
+
+    def __init__(
+        self,
+        t: Float[Array, ""],
+        y: Float[Array, " obs"],
+        operator: Callable[[Array, Array], Array],
+        noise: Covariance,
+        *,
+        has_gaps: bool = True,
+        period: Float[Array, "..."] | None = None,
+        transition: Any = None,
+    ):
+        self.t, self.operator, self.period, self.transition = t, operator, period, transition
+        seen = ~jnp.isnan(y)
+        self.seen = seen if has_gaps else None
+        self.y = jnp.where(seen, y, 0) if has_gaps else y
+        self.noise = noise.restricted(seen) if has_gaps else noise
+
+    @property
+    def count(self) -> Float[Array, ""]:
+        """The number of entries observed."""
+        return jnp.sum(self.masked(jnp.ones_like(self.y)))
+
+    @property
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether the values are finite and the noise is positive definite."""
+        return jnp.isfinite(jnp.sum(self.y) + self.noise.half_log_det)
+
+    def predict(self, x: Float[Array, " state"]) -> Float[Array, " obs"]:
+        """The noise-free observation h(x) of one state, not whitened."""
+        return jnp.asarray(self.operator(self.t, x), x.dtype).reshape(-1)
+
+    def masked(self, rows: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
+        """Rows in observation space with zero at the missing entries."""
+        return rows if self.seen is None else jnp.where(self.seen, rows, 0)
+
+    def whiten(self, rows: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
+        """R^(-1/2) times differences in observation space."""
+        return self.noise.whiten(self.masked(rows))
+
+    def innovation(self, x: Float[Array, " state"]) -> Float[Array, " obs"]:
+        """R^(-1/2) (y - h(x)) for one state."""
+        return self.whiten(self._wrap(self.y - self.predict(x)))
+
+    def anomalies(
+        self, particles: Float[Array, "member state"]
+    ) -> tuple[Float[Array, "member obs"], Float[Array, " obs"]]:
+        """The whitened anomalies Y of h(x) over an ensemble, and the innovation d of their mean.
+
+        Member i has the innovation d - Y[i].
+        """
+        predicted = self._unwrap(jax.vmap(self.predict)(particles))
+        mean = jnp.mean(predicted, axis=0)
+        return self.whiten(predicted - mean), self.whiten(self._wrap(self.y - mean))
+
+    def linearised(
+        self, mean: Float[Array, " state"], factor: Float[Array, "rank state"]
+    ) -> tuple[Float[Array, "rank obs"], Float[Array, " obs"]]:
+        """S = F Hᵀ R^(-1/2), with H the operator's Jacobian at `mean`, and the innovation there."""
+        d, tangent = jax.linearize(self.innovation, mean)
+        return -jax.vmap(tangent)(factor), d
+
+    def perturbations(self, count: int, key: PRNGKeyArray) -> Float[Array, "count obs"]:
+        """Whitened observation noise. An entry's draws do not depend on which others are seen."""
+        noise = draws.normal(key, (self.y.size, count), self.y.dtype)
+        if self.seen is not None:
+            noise = noise[jnp.cumsum(self.seen.astype(int)) - 1]
+        return self.masked(noise.T)
+
+    def log_likelihood(self, x: Float[Array, " state"]) -> Float[Array, ""]:
+        """log p(y | x) for one state."""
+        distance = jnp.sum(self.innovation(x) ** 2)
+        return normal_log_density(distance, self.noise.half_log_det, self.count)
+
+    def log_evidence(self, gain: Gain, d: Float[Array, "... obs"]) -> Float[Array, "..."]:
+        """log N(y; Hm, HPHᵀ + R) for a Gaussian with this `gain` and innovation `d`."""
+        half_log_det = self.noise.half_log_det + gain.half_log_det
+        return normal_log_density(gain.distance(d), half_log_det, self.count)
+
+    def _wrap(self, difference: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
+        """The shortest way round, for the entries that have a period."""
+        if self.period is None:
+            return difference
+        turns = jnp.round(difference / jnp.where(self.period > 0, self.period, jnp.inf))
+        return difference - turns * self.period
+
+    def _unwrap(self, predicted: Float[Array, "member obs"]) -> Float[Array, "member obs"]:
+        """Put periodic entries within half a period of their circular mean."""
+        if self.period is None:
+            return predicted
+        radians = 2 * jnp.pi / jnp.where(self.period > 0, self.period, 1)
+        angle = jax.lax.stop_gradient(predicted * radians)
+        mean_angle = jnp.arctan2(jnp.sin(angle).sum(axis=0), jnp.cos(angle).sum(axis=0))
+        centre = jnp.where(self.period > 0, mean_angle / radians, 0)
+        return centre + self._wrap(predicted - centre)

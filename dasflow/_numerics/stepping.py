@@ -1,0 +1,142 @@
+"""Run a diffrax solver over one interval, with equal or adaptive steps.
+
+Solvers see local time, which starts at zero, so a late start costs no precision. A solve that
+fails returns NaN, which the caller reports.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import diffrax
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._errors import ArgumentError
+from .arguments import instance
+from .trees import nan_unless
+
+T = TypeVar("T")
+
+
+class Interval(eqx.Module):
+    """A stretch of time and the number of equal steps that cover it.
+
+    `steps` is None where every interval of a run takes exactly `max_steps`.
+    """
+
+    start: Float[Array, ""]
+    duration: Float[Array, ""]
+    steps: Int[Array, ""] | None
+    max_steps: int = eqx.field(static=True)
+
+    @property
+    def end(self) -> Float[Array, ""]:
+        return self.start + self.duration
+
+    @property
+    def step_size(self) -> Float[Array, ""]:
+        if self.steps is None:
+            return self.duration / self.max_steps
+        return self.duration / jnp.maximum(self.steps, 1).astype(self.duration.dtype)
+
+    def repeat(self, step: Callable[[Int[Array, ""], T], T], value: T) -> T:
+        """Apply `step(index, value)` once per step. Works in forward and reverse mode."""
+        if self.steps is None and self.max_steps == 1:
+            return step(jnp.int32(0), value)
+        if self.steps is None:
+            return lax.scan(lambda v, j: (step(j, v), None), value, self.indices)[0]
+        return eqxi.while_loop(
+            lambda carry: carry[0] < self.steps,
+            lambda carry: (carry[0] + 1, step(*carry)),
+            (jnp.int32(0), value),
+            max_steps=self.max_steps,
+            kind="bounded",
+        )[1]
+
+    @property
+    def indices(self) -> Int[Array, " step"]:
+        return jnp.arange(self.max_steps, dtype=jnp.int32)
+
+    def step_times(self, index: Int[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The local times at which step `index` begins and ends."""
+        count = index.astype(self.duration.dtype)
+        return count * self.step_size, (count + 1) * self.step_size
+
+
+def check_solver(solver: Any, controller: Any) -> None:
+    """Refuse a solver and step-size controller that cannot work together."""
+    instance(solver, "solver", diffrax.AbstractSolver, "diffrax.Tsit5()")
+    name = type(solver).__name__
+    if isinstance(solver.term_structure, tuple) or isinstance(
+        solver, diffrax.AbstractFosterLangevinSRK | diffrax.KenCarp3 | diffrax.KenCarp4
+        | diffrax.KenCarp5 | diffrax.Sil3,
+    ):  # fmt: skip
+        raise ArgumentError(
+            f"`solver` is {name}, which needs an equation split into special terms, but a model "
+            "has one drift. Use a general solver such as diffrax.Tsit5() or diffrax.Kvaerno5()."
+        )
+    if controller is None:
+        return
+    kind = diffrax.AbstractAdaptiveStepSizeController
+    instance(controller, "stepsize_controller", kind, "diffrax.PIDController(rtol=, atol=)")
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ArgumentError(
+            f"`stepsize_controller` needs a solver with an error estimate, such as "
+            f"diffrax.Tsit5() or diffrax.HalfSolver(...), but `solver` is {name}."
+        )
+
+
+def take_step(
+    solver: diffrax.AbstractSolver,
+    terms: Any,
+    times: tuple[Float[Array, ""], Float[Array, ""]],
+    y: T,
+    solver_state: Any,
+) -> tuple[T, Any]:
+    """One step of `solver`, and its state for the next."""
+    y, _, _, solver_state, result = solver.step(terms, *times, y, None, solver_state, False)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        y = nan_unless(result == diffrax.RESULTS.successful, y)
+    return y, solver_state
+
+
+def solve_fixed(solver: diffrax.AbstractSolver, terms: Any, y: T, interval: Interval) -> T:
+    """The solution after the interval's equal steps."""
+    solver_state = solver.init(terms, *interval.step_times(jnp.int32(0)), y, None)
+    return interval.repeat(
+        lambda index, carry: take_step(solver, terms, interval.step_times(index), *carry),
+        (y, solver_state),
+    )[0]
+
+
+def solve_adaptive(
+    solver: diffrax.AbstractSolver,
+    controller: Any,
+    terms: Any,
+    y: T,
+    duration: Float[Array, ""],
+    *,
+    largest_step: float,
+    max_steps: int,
+) -> T:
+    """The solution after `duration`, with the steps that `controller` picks."""
+    if isinstance(controller, diffrax.PIDController) and controller.dtmax is None:
+        controller = dataclasses.replace(controller, dtmax=largest_step)
+    solution = diffrax.diffeqsolve(
+        terms,
+        solver,
+        jnp.zeros_like(duration),
+        duration,
+        jnp.full_like(duration, largest_step),
+        y,
+        stepsize_controller=controller,
+        max_steps=max_steps,
+        throw=False,
+    )
+    end = jax.tree.map(lambda leaf: leaf[-1], solution.ys)
+    return nan_unless(solution.result == diffrax.RESULTS.successful, end)

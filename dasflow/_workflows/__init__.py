@@ -1,0 +1,1 @@
+"""What users do with a filter and a model: run, tune, batch and score."""

@@ -1,0 +1,80 @@
+"""One analysis step, for models that run outside JAX."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from .._distributions.ensemble import Ensemble, log_weights_or_equal
+from .._errors import ArgumentError, RunError, Status
+from .._filters.base import Filter
+from .._filters.ensemble import EnsembleFilter
+from .._model.observation import Observation
+from .._numerics.arguments import instance, is_traced
+from .._numerics.measurement import Measurement
+from .._numerics.precision import full_precision
+from .._numerics.trees import cast, floats_as_arrays, replace
+from .driver import all_finite, analyse_if_observed
+from .inputs import key_for
+
+
+def analyse(
+    filter: Filter,
+    particles: Any,
+    observation: Observation,
+    y: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    t: Any = 0.0,
+) -> Ensemble:
+    """Update a forecast ensemble with one observation.
+
+    Args:
+        filter: an ensemble filter.
+        particles: the forecast, as a (member, state) array or an `Ensemble`. A particle filter
+            may return weights: pass them back with `ensemble.with_particles(forecast)`.
+        observation: how the state is observed.
+        y: the observed values. NaN marks a missing entry.
+        key: a PRNG key.
+        t: the time to give a time-varying operator or noise.
+
+    Raises:
+        RunError: if the analysis is not finite. Under `jit` and `vmap` it returns NaN.
+    """
+    instance(filter, "filter", Filter, "EnKF(members=40)")
+    instance(observation, "observation", Observation, "Observation(noise=1.0)")
+    prior = particles if isinstance(particles, Ensemble) else Ensemble(particles)
+    name = type(filter).__name__
+    if not hasattr(filter, "members"):
+        raise ArgumentError(
+            f"`filter` must be an ensemble filter, but got {name}. For an exact update, use "
+            "`Gaussian.condition` or `GaussianMixture.condition`."
+        )
+    if prior.members != filter.members:
+        raise ArgumentError(
+            f"`particles` must have shape (member, state) with the filter's {filter.members} "
+            f"members, but has shape {prior.particles.shape}."
+        )
+    if isinstance(filter, EnsembleFilter) and filter.is_weighted:
+        prior = replace(prior, log_weights=log_weights_or_equal(prior))
+    elif isinstance(filter, EnsembleFilter) and prior.log_weights is not None:
+        raise ArgumentError(
+            f"`particles` has weights, which {name} cannot use. Resample it first, with "
+            "`particles.sample(members, key=)`."
+        )
+    measurement = observation.measure(y, prior.particles[0], t=t)
+    posterior, is_ok = _analyse(floats_as_arrays(filter), prior, measurement, key_for(filter, key))
+    if not is_traced(is_ok) and not is_ok:
+        status = Status.ANALYSIS_NOT_FINITE if measurement.is_valid else Status.BAD_OBSERVATION
+        raise RunError(f"{name} failed: {status.cause}.")
+    return posterior
+
+
+@eqx.filter_jit
+@full_precision
+def _analyse(
+    filter: Filter, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
+) -> tuple[Ensemble, Bool[Array, ""]]:
+    filter = cast(filter, prior.particles.dtype)
+    posterior, info = analyse_if_observed(filter, prior, measurement, key)
+    return posterior, all_finite(posterior.mean, info["log_likelihood"])

@@ -1,0 +1,149 @@
+"""Run a filter over a record."""
+
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._errors import ArgumentError, RunError, Status
+from .._filters.base import Filter
+from .._model.model import Model, blank_state, for_compiling
+from .._model.schedule import as_times, from_clock
+from .._numerics.arguments import instance, is_traced, size
+from .._numerics.trees import floats_as_arrays
+from .driver import Carry, Cycles, first_estimate, run_cycles, starting_from
+from .inputs import check_pair, key_for, make_cycles
+from .result import Result, RunState
+from .save import Save
+
+
+def assimilate(
+    filter: Filter,
+    model: Model,
+    ts: Any,
+    ys: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    state: RunState | None = None,
+    save: Save | None = None,
+    window: int | None = None,
+    throw: bool = True,
+    progress: bool = False,
+) -> Result:
+    """Estimate the state at each time in `ts` from the observations up to that time.
+
+    It is compiled on first use, and works inside `jit`, `vmap` and `grad`.
+
+    Args:
+        filter: the filter to run.
+        model: the system and how it is observed.
+        ts: strictly increasing times, from the model's `t0` on.
+        ys: the observations, one row for each time. NaN marks a missing entry.
+        key: a PRNG key. Filters that draw nothing need none.
+        state: `result.state` of an earlier call, to go on from there. With the same key, the
+            two calls equal one long run.
+        save: what to keep beyond means and variances.
+        window: stop gradients every this many cycles, which keeps them useful on a chaotic
+            model. By default they are exact.
+        throw: raise if the run fails. With False, and always under the caller's `jit` (where
+            nothing can raise without a host callback), check `result.status`.
+        progress: show a progress bar.
+
+    Raises:
+        ArgumentError: if an argument cannot be used.
+        RunError: if the run fails. It names the time and the cause, and holds the partial result.
+    """
+    check_pair(filter, model)
+    save = instance(save or Save(), "save", Save, "Save(states=True)")
+    if state is not None:
+        instance(state, "state", RunState, "the `.state` of an earlier result")
+    cycles, clocks = make_cycles(model, ts, ys, state)
+    carry, fields = _run(
+        floats_as_arrays(filter),
+        for_compiling(model),
+        None if state is None else state.estimate,
+        cycles,
+        key_for(filter, key),
+        save,
+        None if window is None else size(window, "window"),
+        bool(progress),
+    )
+    done = carry.completed
+    clock = jnp.asarray(clocks)[done] if is_traced(done) else clocks[int(done)]
+    result = Result(
+        times=from_clock(clocks[1:]),
+        state=RunState(carry.estimate, fields.pop("cycles"), clock),
+        status=carry.status,
+        _every=save.every,
+        **fields,
+    )
+    if throw:
+        _raise_if_failed(result, filter)
+    return result
+
+
+def forecast(
+    filter: Filter,
+    model: Model,
+    ts: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    state: RunState | None = None,
+    **options: Any,
+) -> Result:
+    """Predict the state at the times `ts` from `state` (or the prior), with no observations.
+
+    It is `assimilate` with every entry missing, and takes the same options.
+    """
+    check_pair(filter, model)
+    missing = np.full((as_times(ts).size, model.observation.size(blank_state(model))), np.nan)
+    return assimilate(filter, model, ts, missing, key=key, state=state, **options)
+
+
+@eqx.filter_jit
+def _run(
+    filter: Filter,
+    model: Model,
+    estimate: Any,
+    cycles: Cycles,
+    key: PRNGKeyArray,
+    save: Save,
+    window: int | None,
+    progress: bool,
+) -> tuple[Carry, dict[str, Any]]:
+    fresh = first_estimate(filter, model, key)
+    if estimate is not None and _outline(estimate) != _outline(fresh):
+        raise ArgumentError(
+            f"`state` does not fit this filter and model: it holds {_outline(estimate)}, but "
+            f"they need {_outline(fresh)}."
+        )
+    carry = starting_from(fresh if estimate is None else estimate)
+    carry, fields = run_cycles(
+        filter, model, carry, cycles, key, save=save, window=window, progress=progress
+    )
+    failed_at = jnp.where(carry.status == Status.OK.value, -1, carry.completed)
+    return carry, fields | {"failed_at": failed_at, "cycles": cycles.numbers[0] + carry.completed}
+
+
+def _outline(estimate: Any) -> str:
+    leaves = ", ".join(f"{x.dtype}{list(x.shape)}" for x in jax.tree.leaves(estimate))
+    return f"{type(estimate).__name__}({leaves})"
+
+
+def _raise_if_failed(result: Result, filter: Filter) -> None:
+    # Under `vmap` the cycle and the status of one failed run are still known, packed as one number.
+    packed = result.failed_at * len(Status) + result.status
+    packed = eqxi.unvmap_max(packed) if is_traced(packed) else packed
+    if is_traced(packed) or packed < 0:
+        return
+    index, code = divmod(int(packed), len(Status))
+    time = "" if is_traced(result.times) else f"t = {result.times[index]:.12g}, "
+    raise RunError(
+        f"{type(filter).__name__} failed at {time}index {index} of `ts`: {Status(code).cause}. "
+        "The cycles before it are in this error's `.result`; `throw=False` returns them.",
+        None if is_traced(result) else result,
+    )

@@ -1,0 +1,7 @@
+"""Test systems. Each is a drift `(t, x)` for `ODE` or `SDE`, with parameters that can be tuned."""
+
+from ._chaotic import Lorenz63, Lorenz96
+from ._populations import LotkaVolterra
+from ._wells import Bernoulli
+
+__all__ = ["Bernoulli", "Lorenz63", "Lorenz96", "LotkaVolterra"]
