@@ -3,7 +3,7 @@
 The public interface is what this module exports. Modules that start with `_` are private.
 """
 
-from . import systems
+from . import experiments, plot, scores, systems
 from ._distributions.base import Distribution
 from ._distributions.ensemble import Ensemble
 from ._distributions.gaussian import FactoredGaussian, Gaussian
@@ -80,7 +80,10 @@ __all__ = [
     "Tuned",
     "analyse",
     "assimilate",
+    "experiments",
     "forecast",
+    "plot",
+    "scores",
     "simulate",
     "systems",
     "tune",

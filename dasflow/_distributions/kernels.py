@@ -6,11 +6,10 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import draws
-from .._numerics.factors import gram_root
+from .._numerics.factors import gram_root, lower_inverse
 from .resampling import Resampler, resample
 
 
@@ -57,4 +56,4 @@ def match_moments(
     anomalies = particles - jnp.mean(particles, axis=0)
     current = gram_root(anomalies) / math.sqrt(particles.shape[0])
     constant = jnp.diag((jnp.diagonal(current) == 0).astype(particles.dtype))
-    return mean + anomalies @ solve_triangular(current + constant, gram_root(factor))
+    return mean + anomalies @ (lower_inverse((current + constant).T).T @ gram_root(factor))

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._distributions.gaussian import FactoredGaussian
@@ -39,7 +40,8 @@ class Transition(eqx.Module):
         noise = self.additive_noise(particles.shape[1])
         path_key, noise_key = (key, key) if noise is None else jr.split(key)
         moved = self.dynamics.advance(particles, self.interval, path_key)
-        centres = jnp.where(self.interval.duration > 0, moved, particles)
+        # The barrier stops XLA from repeating the last step inside each reader of the forecast.
+        centres = lax.optimization_barrier(jnp.where(self.interval.duration > 0, moved, particles))
         if noise is None:
             return centres, centres
         return centres + noise.sample(particles.shape[0], noise_key), centres

@@ -1,22 +1,62 @@
-"""Random numbers that are the same in float32 and float64 runs."""
+"""Random numbers that are the same in float32 and float64 runs.
 
+They come from JAX's own generator, Threefry, written out here. On a CPU `jax.random` runs its
+rounds as a loop of separate kernels, which costs more than a whole small analysis.
+"""
+
+import functools
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .factors import gram_root
 
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
-def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
-    """Standard normal draws, made in float32 (so none lies beyond 5.5) and then converted."""
-    return jr.normal(key, shape, jnp.float32).astype(dtype)
+
+def threefry(
+    key: UInt32[Array, " 2"], x: UInt32[Array, " n"], y: UInt32[Array, " n"]
+) -> tuple[Array, Array]:
+    """The Threefry-2x32 hash of the counters (x, y) (Salmon, Moraes, Dror and Shaw, 2011)."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = x + schedule[0], y + schedule[1]
+    for step in range(20):
+        rotation = _ROTATIONS[step % 8]
+        x = x + y
+        y = x ^ ((y << rotation) | (y >> (32 - rotation)))
+        if step % 4 == 3:
+            block = step // 4 + 1
+            x, y = x + schedule[block % 3], y + schedule[(block + 1) % 3] + np.uint32(block)
+    return x, y
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _unit(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Float32 draws from the open interval (0, 1). Draw i does not depend on how many are made."""
+    words = jr.key_data(key) if jr.key_data(key).shape == (2,) else jr.bits(key, (2,), jnp.uint32)
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    # The other counter word keeps these draws apart from those of `split` and `fold_in`.
+    x, y = threefry(words, jnp.full_like(counters, 0x5EED), counters)
+    bits = lax.optimization_barrier(x ^ y).reshape(shape)
+    return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
-    """Uniform draws on [0, 1), made in float32 and then converted."""
-    return jr.uniform(key, shape, jnp.float32).astype(dtype)
+    """Uniform draws between 0 and 1."""
+    return _unit(key, shape).astype(dtype)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
+    """Standard normal draws. As with float32 draws in `jax.random`, none lies beyond 5.3."""
+    draws = math.sqrt(2) * lax.erf_inv(2 * _unit(key, shape) - 1)
+    # The barrier stops XLA from recomputing the draws inside each operation that reads them.
+    return lax.optimization_barrier(draws).astype(dtype)
 
 
 def correlated(

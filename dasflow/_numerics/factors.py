@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from .precision import full_precision
@@ -38,6 +39,20 @@ def semidefinite_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     is_constant = variance == 0
     jitter = jnp.where(is_constant, 1, 2 * (n + 2) * jnp.finfo(cov.dtype).eps * variance)
     return jnp.where(is_constant, 0, jnp.linalg.cholesky(cov + jnp.diag(jitter)).T)
+
+
+def lower_inverse(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower triangular matrix.
+
+    From 32 rows on, OpenBLAS starts threads for a triangular solve, which fight XLA's own and cost
+    more than a small solve itself. Small matrices are therefore inverted in blocks below that size.
+    """
+    n = L.shape[0]
+    if not 32 <= n <= 124:
+        return solve_triangular(L, jnp.eye(n, dtype=L.dtype), lower=True)
+    k = n // 2
+    top, bottom = lower_inverse(L[:k, :k]), lower_inverse(L[k:, k:])
+    return jnp.block([[top, jnp.zeros_like(L[:k, k:])], [-bottom @ (L[k:, :k] @ top), bottom]])
 
 
 def gram_root(factor: Float[Array, "rank n"]) -> Float[Array, "n n"]:

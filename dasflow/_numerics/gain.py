@@ -4,10 +4,9 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .factors import inverse_root
+from .factors import inverse_root, lower_inverse
 
 
 class Gain(eqx.Module):
@@ -21,9 +20,12 @@ class Gain(eqx.Module):
     S: Float[Array, "rank obs"]
     L_inv: Float[Array, "k k"]
     Z: Float[Array, "k p"]  # L⁻¹ B
+    in_factor_space: bool = eqx.field(static=True)
 
     def __init__(self, S: Float[Array, "rank obs"], *, always_qr: bool = False):
         self.S = S
+        # Near a tie, exact filters take the form that cancels least and ensembles the cheaper.
+        self.in_factor_space = S.shape[0] + (0 if always_qr else 2) <= S.shape[1]
         B = S if self.in_factor_space else S.T
         if always_qr:
             self.L_inv, self.Z = _by_qr(B)
@@ -32,10 +34,6 @@ class Gain(eqx.Module):
             # prior. A batch takes one branch as a whole, so `vmap` does not pay for both.
             is_stiff = jnp.sum(B**2) * jnp.finfo(B.dtype).eps > 1e-2
             self.L_inv, self.Z = lax.cond(eqxi.unvmap_any(is_stiff), _by_qr, _by_cholesky, B)
-
-    @property
-    def in_factor_space(self) -> bool:
-        return self.S.shape[0] <= self.S.shape[1]
 
     @property
     def half_log_det(self) -> Float[Array, ""]:
@@ -65,6 +63,18 @@ class Gain(eqx.Module):
             return self.L_inv @ F
         return F - self._andrews @ (self.Z @ F)
 
+    def shrink_evenly(self, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
+        """Like `shrink`, but symmetric to first order, so no member gathers spread over time.
+
+        In factor space it applies half of the observation's precision with a lower triangular
+        matrix T and the other half, I - TTᵀ, with an upper one, whose bias is the opposite.
+        """
+        if not self.in_factor_space:
+            return self.shrink(F)
+        T = Gain(self.S * 0.5**0.5).L_inv
+        rest = (2 * jnp.eye(T.shape[0], dtype=T.dtype) - T @ T.T)[::-1, ::-1]
+        return lower_inverse(jnp.linalg.cholesky(rest))[::-1, ::-1] @ (T @ F)
+
     def shrink_symmetric(self, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
         """(I + SSᵀ)^(-1/2) F, the posterior factor that is closest to F."""
         S = self.S
@@ -75,20 +85,20 @@ class Gain(eqx.Module):
     def widen(self, W: Float[Array, "rank n"]) -> Float[Array, "rank n"]:
         """A factor of Wᵀ (I + SSᵀ) W."""
         if self.in_factor_space:
-            return solve_triangular(self.L_inv.T, W)
+            return lower_inverse(self.L_inv).T @ W
         return W + self._andrews @ (self.S.T @ W)
 
     @property
     def _andrews(self) -> Float[Array, "rank obs"]:
         """S (I + L)⁻ᵀ."""
         identity = jnp.eye(self.L_inv.shape[0], dtype=self.Z.dtype)
-        return solve_triangular(identity + self.L_inv, self.Z, lower=True).T
+        return (lower_inverse(identity + self.L_inv) @ self.Z).T
 
 
 def _by_cholesky(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k p"]]:
     identity = jnp.eye(B.shape[0], dtype=B.dtype)
     L = lax.linalg.cholesky(identity + B @ B.T, symmetrize_input=False)
-    L_inv = solve_triangular(L, identity, lower=True)
+    L_inv = lower_inverse(L)
     return L_inv, L_inv @ B
 
 

@@ -32,6 +32,7 @@ def floats_as_arrays(tree: T) -> T:
 
 def cast(tree: T, dtype: Any) -> T:
     """Convert every real floating-point leaf to `dtype`."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
 
     def convert(leaf: Any) -> Any:
         is_real = eqx.is_inexact_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)

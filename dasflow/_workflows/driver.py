@@ -71,7 +71,8 @@ def run_cycles(
     ) -> tuple[tuple[Carry, Any], dict[str, Any]]:
         (carry, thinned), (index, now, keys) = carried, inputs
         if window is not None:
-            carry = select(now.numbers % window == 0, lax.stop_gradient(carry), carry)
+            starts_window = (now.numbers % window == 0) & (now.numbers > 0)
+            carry = select(starts_window, lax.stop_gradient(carry), carry)
         carry, outputs = _cycle(filter, model, carry, now, keys, save.forecast)
         kept = nan_unless(carry.status == Status.OK.value, save.extract(carry.estimate))
         if progress:

@@ -59,7 +59,7 @@ class SqrtEnKF(_SquareRoot):
     """
 
     def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
-        return gain.shrink(F)
+        return gain.shrink(F) if self.rotate else gain.shrink_evenly(F)
 
 
 class ETKF(_SquareRoot):

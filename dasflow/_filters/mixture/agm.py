@@ -14,10 +14,12 @@ from ..._distributions.resampling import Multinomial, Resampler, resample
 from ..._distributions.weights import effective_size, reweight
 from ..._errors import ArgumentError
 from ..._model.model import Model
+from ..._numerics import draws
 from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
 from ..._numerics.factors import in_own_span, safe_log, safe_sqrt
 from ..._numerics.gain import Gain
 from ..._numerics.measurement import Measurement
+from ..._numerics.precision import full_precision
 from ..._numerics.trees import replace, select
 from ..base import Info
 from ..ensemble import EnsembleFilter
@@ -45,8 +47,18 @@ class KernelEnsemble(Ensemble):
     @property
     def factor(self) -> Float[Array, "2*member state"]:
         """A factor of the covariance between the centres plus that within a kernel."""
-        within = self.W @ (self.particles - jnp.mean(self.particles, axis=-2, keepdims=True))
-        return jnp.concatenate([super().factor, within], axis=-2)
+        return jnp.concatenate([super().factor, self._kernel_factor], axis=-2)
+
+    @property
+    @full_precision
+    def _kernel_factor(self) -> Float[Array, "member state"]:
+        return self.W @ (self.particles - jnp.mean(self.particles, axis=-2, keepdims=True))
+
+    @full_precision
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        """Draw `n` states from the kernels."""
+        pick_key, noise_key = jr.split(key)
+        return super().sample(n, key=pick_key) + draws.correlated(noise_key, n, self._kernel_factor)
 
 
 class AGM(EnsembleFilter):

@@ -93,7 +93,6 @@ class ParticleFilter(EnsembleFilter):
             members, state = particles.shape
             bandwidth = self.regularisation * members ** (-1 / (state + 4))
             jitter = bandwidth * draws.correlated(jitter_key, members, weighted.factor)
-            slots = jnp.arange(members)
-            first_copy = jnp.full(members, members).at[picks].min(slots)
-            particles += jnp.where((first_copy[picks] == slots)[:, None], 0, jitter)
+            is_copied = jnp.bincount(picks, length=members)[picks] > 1
+            particles += jnp.where(is_copied[:, None], jitter, 0)
         return replace(weighted, particles=particles, log_weights=log_weights)

@@ -1,0 +1,52 @@
+"""The form of a named experiment."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._filters.base import Filter
+from .._model.model import Model
+from .._model.simulate import simulate
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """A model with its observation times, and filters that suit it.
+
+    Attributes:
+        model: the model.
+        ts: the observation times.
+        filters: tuned filters by label. The first is the command line's default.
+        expected: published analysis RMSEs, by the same labels.
+        burn_in: the number of cycles that scores leave out.
+        ys: the observations of a real record. None for a twin experiment.
+        initial: the true start of a twin, or a function of a key that draws one. None draws it
+            from the prior.
+        names: the names of the state's variables.
+        to_units: turns states into the units that people read, for plots.
+    """
+
+    model: Model
+    ts: np.ndarray
+    filters: dict[str, Filter]
+    expected: dict[str, float] = dataclasses.field(default_factory=dict)
+    burn_in: int = 0
+    ys: np.ndarray | None = None
+    initial: Any = None
+    names: tuple[str, ...] | None = None
+    to_units: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def data(self, *, key: PRNGKeyArray) -> tuple[Float[Array, "time state"] | None, Any]:
+        """The truth and the observations: drawn for a twin, or None and the real record."""
+        if self.ys is not None:
+            return None, self.ys
+        initial = self.initial(key) if callable(self.initial) else self.initial
+        return simulate(self.model, self.ts, key=key, initial=initial)
+
+
+def every(interval: float, cycles: int) -> np.ndarray:
+    """Evenly spaced observation times after a start at zero."""
+    return interval * np.arange(1, cycles + 1)

@@ -1,0 +1,5 @@
+"""Scores of a filter against a truth."""
+
+from .._workflows.scores import rmse
+
+__all__ = ["rmse"]

@@ -1,0 +1,115 @@
+"""Every filter, and the small problem that the conformance suite gives to all of them.
+
+A new filter joins the suite by getting a line in `CASES`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import dasflow as df
+
+
+class Case(NamedTuple):
+    make: Callable  # the filter, from a value near 1 that scales one of its settings
+    is_smooth: bool = True  # its gradient is exact for a fixed key, with no resampling
+    needs_additive_noise: bool = False
+    is_local: bool = False  # it needs uncorrelated observation errors
+
+
+def repaired_agm(x, members=60):
+    options = {"shrink": True, "match_moments": True, "resampler": df.Systematic()}
+    return df.AGM(members, 0.8 * x, threshold=0.5, **options)
+
+
+CASES = {
+    "Kalman": Case(lambda x: df.Kalman()),
+    "GaussianSum": Case(lambda x: df.GaussianSum()),
+    "ExtendedKalman": Case(lambda x: df.ExtendedKalman(x)),
+    "EnKF": Case(lambda x: df.EnKF(60, x)),
+    "SqrtEnKF": Case(lambda x: df.SqrtEnKF(60, x, rotate=True)),
+    "ETKF": Case(lambda x: df.ETKF(60, x)),
+    "ParticleFilter": Case(lambda x: df.ParticleFilter(60, regularisation=0.5 * x), False),
+    "ParticleFilter-optimal": Case(
+        lambda x: df.ParticleFilter(
+            60, proposal=df.OptimalProposal(), resampler=df.Residual(), inflation=x
+        ),
+        is_smooth=False,
+        needs_additive_noise=True,
+    ),
+    "AGM": Case(lambda x: df.AGM(60, 0.6 * x), False),
+    "AGM-repaired": Case(repaired_agm, False),
+}
+
+TIMES = 0.5 * np.arange(1, 7)
+YS = np.array([[0.4, -0.3], [0.9, np.nan], [np.nan, np.nan], [0.1, 0.6], [-0.5, 0.2], [0.3, 0.0]])
+
+
+class Rotation(eqx.Module):
+    """A damped rotation whose numbers are leaves, so that variations reuse one compilation."""
+
+    matrix: jax.Array
+    blows_up_at: jax.Array
+    blows_up_above: jax.Array
+
+    def __call__(self, t, x):
+        return self.matrix @ x
+
+
+class Fragile(Rotation):
+    """The same until a given time. Then states above a level get an infinite drift."""
+
+    def __call__(self, t, x):
+        fails = (t >= self.blows_up_at) & (x[0] > self.blows_up_above)
+        return self.matrix @ x + jnp.where(fails, jnp.inf, 0)
+
+
+class Noise(eqx.Module):
+    """A covariance that is multiplied by `factor` at the time `when`."""
+
+    cov: jax.Array
+    when: jax.Array
+    factor: jax.Array
+
+    def __call__(self, t):
+        return self.cov * jnp.where(t == self.when, self.factor, 1)
+
+
+def problem(
+    case,
+    *,
+    units=(1.0, 1.0),
+    sensors=2,
+    prior_variance=1.0,
+    model_variance=0.2,
+    noise=0.5,
+    noise_factor=1.0,
+    rate=1.0,
+    blows_up=(np.inf, 0.0),
+    t0=0.0,
+    dtype=None,
+):
+    """A two-variable linear model. `noise_factor` applies at the second observation."""
+    array = lambda x: jnp.asarray(x, dtype or float)  # noqa: E731
+    units = np.asarray(units)
+    matrix = np.array([[-0.3, 0.8], [-0.8, -0.3]]) * np.outer(units, 1 / units)
+    kind = Rotation if isinstance(case.make(1.0), df.Kalman) else Fragile
+    drift = kind(array(rate * matrix), *map(array, blows_up))
+    if case.needs_additive_noise:
+        dynamics = df.ODE(drift, dt=0.25, noise=array(0.5 * model_variance * units**2))
+    else:
+        dynamics = df.SDE(drift, array(np.sqrt(model_variance) * units), dt=0.25)
+    correlation = 0.0 if case.is_local else 0.8
+    cov = (np.array([[1, correlation], [correlation, 1]]) * np.outer(units, units))[
+        :sensors, :sensors
+    ]
+    cov = np.diagonal(cov) if case.is_local else cov
+    observation = df.Observation(
+        df.Select(range(sensors)), Noise(array(noise * cov), array(TIMES[1]), array(noise_factor))
+    )
+    prior = df.Gaussian(array([0.5, -0.2] * units), array(prior_variance * units**2))
+    return df.Model(dynamics, observation, prior, t0)

@@ -1,0 +1,39 @@
+"""Independent answers in plain NumPy and SciPy, and tolerances from sampling error."""
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
+
+
+def kalman_update(mean, cov, H, R, y):
+    """The textbook posterior mean and covariance, and log p(y)."""
+    S = H @ cov @ H.T + R
+    K = np.linalg.solve(S, H @ cov).T
+    evidence = stats.multivariate_normal.logpdf(y, H @ mean, S)
+    return mean + K @ (y - H @ mean), cov - K @ H @ cov, evidence
+
+
+def mixture_update(weights, means, covs, H, R, y):
+    """The posterior weights, means and covariances, and log p(y)."""
+    parts = [kalman_update(m, P, H, R, y) for m, P in zip(means, covs, strict=True)]
+    means, covs, evidence = map(np.array, zip(*parts, strict=True))
+    joint = np.log(weights) + evidence
+    return np.exp(joint - logsumexp(joint)), means, covs, logsumexp(joint)
+
+
+def random_cov(rng, n):
+    root = rng.normal(size=(n, n))
+    return root @ root.T / n + 0.3 * np.eye(n)
+
+
+def assert_unbiased(samples, expected, sigmas=4.5):
+    """The mean of independent `samples` (first axis) is within its own sampling error of
+    `expected`, at the Student-t level that matches `sigmas` of a Gaussian."""
+    samples = np.asarray(samples)
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    level = stats.t.isf(stats.norm.sf(sigmas), len(samples) - 1)
+    np.testing.assert_array_less(np.abs(samples.mean(axis=0) - expected), level * error + 1e-12)
+
+
+def central_difference(fn, x, step=1e-6):
+    return (fn(x + step) - fn(x - step)) / (2 * step)

@@ -1,0 +1,198 @@
+"""What every filter must do. Tests of one filter run together and share compiled code."""
+
+import contextlib
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+from catalogue import CASES, TIMES, YS, problem
+from judges import central_difference
+from numpy.testing import assert_allclose
+
+import dasflow as df
+
+KEY = jr.key(0)
+
+
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CASES],
+)
+def case(request):
+    yield CASES[request.param]
+    jax.clear_caches()
+
+
+def run(case, ys=YS, *, x=1.0, ts=TIMES, throw=True, **changes):
+    return df.assimilate(case.make(x), problem(case, **changes), ts, ys, key=KEY, throw=throw)
+
+
+def assert_same(a, b, units=1.0, tolerance=1e-7):
+    assert_allclose(a.mean / np.asarray(units), b.mean, rtol=tolerance, atol=tolerance)
+    assert_allclose(a.variance / np.square(units), b.variance, rtol=10 * tolerance)
+
+
+@contextlib.contextmanager
+def no_tracing():
+    traced = []
+    original = df.Observation.at
+
+    def spy(*args, **kwargs):
+        traced.append(True)
+        return original(*args, **kwargs)
+
+    type.__setattr__(df.Observation, "at", spy)
+    try:
+        yield
+    finally:
+        type.__setattr__(df.Observation, "at", original)
+    assert not traced
+
+
+def test_every_exported_filter_has_a_case():
+    exported = {getattr(df, name) for name in df.__all__}
+    filters = {c for c in exported if isinstance(c, type) and issubclass(c, df.Filter)}
+    assert filters - {type(case.make(1.0)) for case in CASES.values()} == {
+        df.Filter,
+        df.EnsembleFilter,
+    }
+
+
+def test_follows_the_kalman_filter(case):
+    """Loosely: small ensembles, and kernels that add variance. Convergence is tested per filter."""
+    result = run(case)
+    exact = df.assimilate(df.ExtendedKalman(), problem(case), TIMES, YS)
+    assert result.ok and result.mean.shape == result.variance.shape == (6, 2)
+    assert np.all(np.abs(result.mean - exact.mean) < np.sqrt(exact.variance))
+    assert np.all(np.abs(np.log(result.variance / exact.variance)) < np.log(3))
+    assert abs(result.log_likelihood - exact.log_likelihood) < 2
+
+
+def test_settings_are_leaves_and_new_values_do_not_recompile(case):
+    assert all(eqx.is_array(leaf) for leaf in jax.tree.leaves((case.make(1), problem(case))))
+    before = run(case)
+    with no_tracing():
+        after = run(case, YS + 1, x=1.1, ts=TIMES + 7, t0=7, noise=0.4, rate=1.2)
+    assert not np.allclose(before.mean, after.mean)
+
+
+def test_gradient_under_jit_and_vmap(case):
+    def loss(x, rate, ys):
+        model = problem(case)
+        matrix = rate * model.dynamics.drift.matrix
+        model = eqx.tree_at(lambda m: m.dynamics.drift.matrix, model, matrix)
+        return df.assimilate(case.make(x), model, TIMES, ys, key=KEY).log_likelihood
+
+    batched = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1)), (0, None, None)))
+    with jax.numpy_dtype_promotion("strict"):
+        values, (by_setting, by_rate) = batched(jnp.array([1.0, 1.1]), 1.0, YS)
+    plain = [run(case, x=x).log_likelihood for x in (1.0, 1.1)]
+    assert_allclose(values, plain, rtol=1e-8)
+    assert np.isfinite(by_setting).all() and np.isfinite(by_rate).all() and by_rate.all()
+    if case.is_smooth:
+        slope = central_difference(lambda x: run(case, x=x).log_likelihood, 1.1)
+        assert_allclose(by_setting[1], slope, rtol=1e-4, atol=1e-6)
+        slope = central_difference(lambda rate: run(case, rate=rate).log_likelihood, 1.0)
+        assert_allclose(by_rate[0], slope, rtol=1e-4, atol=1e-6)
+
+
+def test_float32_is_close_to_float64_and_keeps_unix_times_and_extreme_scales(case):
+    exact = run(case)
+    with jax.enable_x64(False):
+        single = run(case)
+        late = run(case, ts=TIMES + 1.7e9, t0=1.7e9)
+        large = run(case, YS * 1e6, units=(1e6, 1e6))
+        precise = run(case, prior_variance=1e6, noise=1e-4)
+    assert single.mean.dtype == single.log_likelihood.dtype == np.float32
+    assert_same(single, exact, tolerance=2e-3)
+    assert_same(late, single, tolerance=1e-6)
+    assert_same(large, single, units=1e6, tolerance=2e-3)
+    assert np.isfinite(precise.variance).all() and np.all(precise.variance >= 0)
+
+
+def test_missing_entry_equals_the_smaller_model(case):
+    ys = np.column_stack([YS[:, 0], np.full(6, np.nan)])
+    masked, smaller = run(case, ys), run(case, YS[:, 0], sensors=1)
+    assert_same(masked, smaller)
+    assert_allclose(masked.log_likelihood, smaller.log_likelihood, rtol=1e-8)
+
+
+def test_empty_rows_are_a_pure_forecast(case):
+    result = run(case, np.full((6, 2), np.nan))
+    assert result.log_likelihood == 0
+    assert_same(run(case, np.full((6, 2), np.nan), noise=1e-3), result)
+    assert run(case).log_likelihoods[2] == 0
+
+
+def test_noisy_observation_barely_counts(case):
+    ys = YS.copy()
+    ys[1] = 5.0
+    moved, kept = (
+        run(case, ys, noise_factor=1e10),
+        run(case, ys * [[1]] - 5 * (ys == 5), noise_factor=1e10),
+    )
+    assert_allclose(moved.mean[1], kept.mean[1], atol=1e-4)
+    assert np.abs(run(case, ys).mean[1] - kept.mean[1]).max() > 0.2
+
+
+@pytest.mark.parametrize("units", [(1e6, 1e6), (1e-6, 1e-6), (1e6, 1e-6)])
+def test_units_do_not_matter(case, units):
+    assert_same(run(case, YS * units, units=units), run(case), units, tolerance=1e-6)
+
+
+def test_far_observation_gives_finite_numbers(case):
+    result = run(case, np.where(np.arange(6)[:, None] == 5, 1000.0, YS))
+    assert np.isfinite(result.mean).all() and np.isfinite(result.log_likelihood)
+    weights = getattr(result.state.estimate, "weights", np.ones(1))
+    assert_allclose(weights.sum(), 1)
+
+
+def test_identical_members_get_their_own_noise(case):
+    result = run(case, np.full((6, 2), np.nan), prior_variance=0.0, model_variance=2.0, rate=0.0)
+    # The variance of 60 Gaussian draws has a relative standard error of √(2 / 59).
+    assert_allclose(result.variance[0], 1, atol=4 * np.sqrt(2 / 59))
+
+
+def test_blow_up_is_reported_and_earlier_cycles_are_kept(case):
+    if isinstance(case.make(1.0), df.Kalman):
+        changes = {"rate": 1e60}
+    else:
+        has_members = hasattr(case.make(1.0), "members")
+        changes = {"blows_up": (1.5, 0.7 if has_members else -np.inf)}  # a few members, or all
+    result = run(case, np.full((6, 2), np.nan), throw=False, **changes)
+    k = int(result.failed_at)
+    assert result.status == df.Status.FORECAST_NOT_FINITE and result.log_likelihood == -np.inf
+    assert np.isfinite(result.mean[:k]).all() and np.isnan(result.mean[k:]).all()
+    assert np.isfinite(result.state.estimate.mean).all() and result.state.time == TIMES[k - 1]
+    with pytest.raises(df.DasflowError, match=rf"t = {TIMES[k]:g}, .*forecast is not finite"):
+        run(case, np.full((6, 2), np.nan), **changes)
+
+
+def test_resuming_equals_one_run(case):
+    filter, model, blank = case.make(1.0), problem(case), np.full((6, 2), np.nan)
+    whole = run(case)
+    # A run that fails at its fourth cycle stops there, and needs no compilation of its own.
+    noise = eqx.tree_at(
+        lambda n: n.when, problem(case, noise_factor=-1.0).observation.noise, jnp.asarray(TIMES[3])
+    )
+    broken = eqx.tree_at(lambda m: m.observation.noise, model, noise)
+    first = df.assimilate(filter, broken, TIMES, YS, key=KEY, throw=False)
+    assert first.status == df.Status.BAD_OBSERVATION and first.failed_at == 3
+    ys = np.concatenate([YS[3:], blank[:3]])
+    second = df.assimilate(filter, model, TIMES + 1.5, ys, key=KEY, state=first.state)
+    assert_allclose(second.mean[:3], whole.mean[3:], rtol=1e-9)
+    assert_allclose(second.log_likelihood, whole.log_likelihoods[3:].sum(), rtol=1e-9)
+
+
+def test_lowers_for_gpu_and_tpu_with_full_precision_and_no_callback(case):
+    with jax.enable_x64(False):
+        fn = jax.jit(lambda f, m, key: df.assimilate(f, m, TIMES, YS, key=key).mean)
+        exported = jax.export.export(fn, platforms=["cuda", "tpu"])
+        code = exported(case.make(1.0), problem(case), KEY).mlir_module()
+    products = [line for line in code.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+    assert not re.search(r"custom_call @\S*(callback|lapack)", code)
