@@ -1,5 +1,6 @@
 """What the benchmarks share: seeds, tables, figures and timing."""
 
+import argparse
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -75,3 +76,14 @@ def race(fns: Sequence[Callable[[], Any]], rounds: int = 5) -> tuple[np.ndarray,
     """The time of each function's first call, and its median over later calls taken in turn."""
     first = np.array([seconds(fn) for fn in fns])
     return first, np.median([[seconds(fn) for fn in fns] for _ in range(rounds)], axis=0)
+
+
+def run_named(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
+    for name in parser.parse_args().parts or by_name:
+        if name not in by_name:
+            parser.error(f"there is no part {name!r}")
+        by_name[name]()

@@ -49,11 +49,12 @@ _CAUSES = {
     ),
     Status.BAD_OBSERVATION: (
         "the observation is infinite or impossible, or its noise covariance is not positive "
-        "definite at this time"
+        "definite at this time (as for an increment over no time)"
     ),
     Status.FORECAST_NOT_FINITE: (
         "the forecast is not finite. A member blew up (try a smaller `dt` or less inflation), a "
-        "model covariance is negative, or an adaptive solver used up its `max_steps`"
+        "model covariance is negative, an adaptive solver used up its `max_steps`, or the density "
+        "left the bounds of a `GridFilter`"
     ),
     Status.ANALYSIS_NOT_FINITE: (
         "the analysis is not finite. The observation operator gave NaN, a setting is out of "

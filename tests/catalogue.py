@@ -43,6 +43,14 @@ CASES = {
     ),
     "AGM": Case(lambda x: df.AGM(60, 0.6 * x), False),
     "AGM-repaired": Case(repaired_agm, False),
+    "EGMF": Case(lambda x: df.EGMF(60, inflation=x)),
+    "EGMF-Reich": Case(lambda x: df.EGMF(60, df.Kernels(0.9 * x, shrink=True), df.Reich(6))),
+    "ContinuousEnKF": Case(lambda x: df.ContinuousEnKF(60, x, perturb=True)),
+    "MollifiedEnKF": Case(lambda x: df.MollifiedEnKF(60, 0.1, x)),
+    "KalmanBucy": Case(lambda x: df.KalmanBucy(60, x)),
+    "ExtendedKalmanBucy": Case(lambda x: df.ExtendedKalmanBucy()),
+    "RankHistogram": Case(lambda x: df.RankHistogram(60, x)),
+    "GridFilter": Case(lambda x: df.GridFilter([-7 * x, -7], [7, 7], 64)),
 }
 
 TIMES = 0.5 * np.arange(1, 7)

@@ -37,3 +37,18 @@ def assert_unbiased(samples, expected, sigmas=4.5):
 
 def central_difference(fn, x, step=1e-6):
     return (fn(x + step) - fn(x - step)) / (2 * step)
+
+
+def sliced_distance(a, b, directions=50):
+    """The mean Wasserstein-1 distance between two samples along fixed random directions."""
+    lines = np.random.default_rng(0).normal(size=(directions, np.shape(a)[1]))
+    lines /= np.linalg.norm(lines, axis=1, keepdims=True)
+    levels = (np.arange(1000) + 0.5) / 1000
+    quantiles = [np.quantile(np.asarray(x) @ lines.T, levels, axis=0) for x in (a, b)]
+    return np.abs(quantiles[0] - quantiles[1]).mean()
+
+
+def draw_mixture(rng, weights, means, covs, count):
+    picks = rng.choice(len(weights), count, p=weights)
+    white = rng.normal(size=(count, np.shape(means)[1], 1))
+    return np.asarray(means)[picks] + (np.linalg.cholesky(covs)[picks] @ white)[..., 0]

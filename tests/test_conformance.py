@@ -28,7 +28,13 @@ def case(request):
 
 
 def run(case, ys=YS, *, x=1.0, ts=TIMES, throw=True, **changes):
-    return df.assimilate(case.make(x), problem(case, **changes), ts, ys, key=KEY, throw=throw)
+    filter = case.make(x)
+    if isinstance(filter, df.GridFilter):  # its bounds have the state's units
+        scale = np.multiply(
+            changes.get("units", 1), max(changes.get("prior_variance", 1), 1) ** 0.5
+        )
+        filter = df.GridFilter(filter.lower * scale, filter.upper * scale, filter.points)
+    return df.assimilate(filter, problem(case, **changes), ts, ys, key=KEY, throw=throw)
 
 
 def assert_same(a, b, units=1.0, tolerance=1e-7):

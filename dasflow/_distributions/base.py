@@ -1,7 +1,7 @@
 """What all distributions share."""
 
 import abc
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -14,8 +14,13 @@ from .._numerics.measurement import Measurement
 class Distribution(eqx.Module):
     """A distribution over states. Any of them can be a model's prior."""
 
-    mean: eqx.AbstractVar[Float[Array, " state"]]
-    variance: eqx.AbstractVar[Float[Array, " state"]]
+    if TYPE_CHECKING:  # subclasses hold each as a field or as a property
+
+        def __getattr__(self, name: Literal["mean", "variance"]) -> Float[Array, " state"]: ...
+
+    else:
+        mean: eqx.AbstractVar[Float[Array, " state"]]
+        variance: eqx.AbstractVar[Float[Array, " state"]]
 
     @abc.abstractmethod
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:

@@ -52,7 +52,7 @@ class Ensemble(Distribution):
         return effective_size(log_weights_or_equal(self))
 
     @property
-    def mean(self) -> Float[Array, " state"]:  # type: ignore[override]
+    def mean(self) -> Float[Array, " state"]:
         """The weighted mean."""
         if self.log_weights is None:
             return jnp.mean(self.particles, axis=-2)
@@ -74,7 +74,7 @@ class Ensemble(Distribution):
         return self.anomalies * (jnp.exp(self.log_weights / 2) / jnp.sqrt(unbiased))[..., None]
 
     @property
-    def variance(self) -> Float[Array, " state"]:  # type: ignore[override]
+    def variance(self) -> Float[Array, " state"]:
         """The variance of each variable."""
         return jnp.sum(self.factor**2, axis=-2)
 

@@ -45,7 +45,7 @@ class Gaussian(Distribution):
         return as_covariance(self.cov, self.mean.size, "cov")
 
     @property
-    def variance(self) -> Float[Array, " state"]:  # type: ignore[override]
+    def variance(self) -> Float[Array, " state"]:
         """The variance of each variable."""
         return self._covariance().variance
 
@@ -89,7 +89,7 @@ class FactoredGaussian(Distribution):
             )
 
     @property
-    def variance(self) -> Float[Array, " state"]:  # type: ignore[override]
+    def variance(self) -> Float[Array, " state"]:
         """The variance of each variable."""
         return jnp.sum(self.factor**2, axis=-2)
 

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jax.nn import logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.nn import log_softmax, logsumexp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._errors import ArgumentError
 from .._numerics import draws
 from .._numerics.arguments import NON_NEGATIVE, is_traced, random_key, setting, size
 from .._numerics.covariance import as_covariance, check_matrix
+from .._numerics.factors import lower_inverse
 from .._numerics.measurement import Measurement
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
@@ -38,16 +39,21 @@ class _Mixture(Distribution):
         """The components' weights, which sum to one."""
         return jnp.exp(self.log_weights)
 
+    @property
+    def size(self) -> Int[Array, ""]:
+        """The number of components with a weight above zero."""
+        return jnp.sum(jnp.isfinite(self.log_weights), axis=-1, dtype=jnp.int32)
+
     def _average(self, values: Float[Array, "component state"]) -> Float[Array, " state"]:
         return jnp.sum(self.weights[..., None] * values, axis=-2)
 
     @property
-    def mean(self) -> Float[Array, " state"]:  # type: ignore[override]
+    def mean(self) -> Float[Array, " state"]:
         """The mean of the whole mixture."""
         return self._average(self.means)
 
     @property
-    def variance(self) -> Float[Array, " state"]:  # type: ignore[override]
+    def variance(self) -> Float[Array, " state"]:
         """The variance of each variable under the whole mixture."""
         within = jax.vmap(lambda component: component.variance)(self.components)
         return self._average(within + (self.means - self.mean) ** 2)
@@ -141,8 +147,7 @@ class FactoredMixture(_Mixture):
 
     def to_mixture(self) -> GaussianMixture:
         """The same distribution as a `GaussianMixture`."""
-        mixture = object.__new__(GaussianMixture)
-        return replace(mixture, log_weights=self.log_weights, means=self.means, covs=self.covs)
+        return unchecked_mixture(self.log_weights, self.means, self.covs)
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
         """Draw `n` independent states."""
@@ -152,11 +157,26 @@ class FactoredMixture(_Mixture):
         """The log density at one state, or at each row of `x`."""
         return self.to_mixture().log_prob(x)
 
+    def standardise(
+        self, x: Float[Array, "member state"]
+    ) -> tuple[Float[Array, "component member state"], Float[Array, "component member"]]:
+        """(x - m) F⁻¹ for each component, and the log responsibilities. F is upper triangular."""
+        inverses = jax.vmap(lambda F: lower_inverse(F.T).T)(self.factors)
+        white = (x - self.means[:, None]) @ inverses
+        log_heights = jnp.sum(jnp.log(jnp.diagonal(inverses, axis1=1, axis2=2)), axis=1)
+        joint = (self.log_weights + log_heights)[:, None] - jnp.sum(white**2, axis=-1) / 2
+        return white, log_softmax(joint, axis=0)
+
     def update(self, measurement: Measurement) -> tuple["FactoredMixture", Float[Array, ""]]:
         """Condition each component and reweight it by its evidence. Also returns log p(y)."""
         posterior, evidence = jax.vmap(lambda c: c.update(measurement))(self.components)
         log_weights, log_likelihood = reweight(self.log_weights, evidence)
         return FactoredMixture(log_weights, posterior.mean, posterior.factor), log_likelihood
+
+
+def unchecked_mixture(log_weights: Array, means: Array, covs: Array) -> GaussianMixture:
+    """A mixture from arrays that are already in its own form."""
+    return replace(object.__new__(GaussianMixture), log_weights=log_weights, means=means, covs=covs)
 
 
 def factored_mixture(distribution: Any) -> FactoredMixture:

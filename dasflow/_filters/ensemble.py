@@ -47,13 +47,16 @@ class EnsembleFilter(Filter):
     def analyse(
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
+        return self.update(self.inflate(state), measurement, key=key)
+
+    def inflate(self, state: Ensemble) -> Ensemble:
         if self.inflation.shape not in ((), state.particles.shape[1:]):
             raise ArgumentError(
                 f"`inflation` must be a scalar or have the state's shape, "
                 f"{state.particles.shape[1:]}, but has shape {self.inflation.shape}."
             )
         inflated = state.particles + (self.inflation - 1) * state.anomalies
-        return self.update(state.with_particles(inflated), measurement, key=key)
+        return state.with_particles(inflated)
 
     @abc.abstractmethod
     def update(

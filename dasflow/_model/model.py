@@ -13,6 +13,7 @@ from .._numerics.covariance import as_covariance
 from .._numerics.trees import cast, floats_as_arrays, replace
 from .dynamics import Dynamics
 from .observation import Observation
+from .quadratic import Quadratic, check_quadratic
 
 
 class _KnownTime(eqx.Module):
@@ -46,6 +47,9 @@ class Model(eqx.Module):
         self.prior = instance(prior, "prior", Distribution, "Gaussian(mean, cov)")
         setting(t0, "t0")
         self._t0 = t0 if is_traced(t0) else _KnownTime(float(to_numpy(t0, "t0")))
+        drift = getattr(dynamics, "drift", None)
+        if isinstance(drift, Quadratic) and not is_traced((drift, t0, prior.mean, prior.variance)):
+            check_quadratic(drift, self.t0, prior.mean, prior.variance)
 
     @property
     def t0(self) -> Any:

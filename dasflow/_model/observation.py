@@ -151,3 +151,38 @@ class Observation(eqx.Module):
         blank = jnp.zeros(self.size(x), x.dtype)
         measurement = self.at(t, blank, has_gaps=False, transition=transition)
         return measurement.predict(x) + measurement.noise.sample(1, key)[0]
+
+
+class Increments(Observation):
+    """Continuous observations, dz = operator(t, x) dt + noise^½ dr.
+
+    Each row of `ys` is the increment of z since the time before it (or since `t0`). Over an
+    interval τ it is taken as τ operator(t, x) + N(0, τ noise), with the state at the interval's
+    end (Bergemann and Reich, eq. 3.2), so τ must be short. Every filter accepts it.
+
+    Args:
+        operator: as in `Observation`.
+        noise: the covariance C per unit time, in any form that `Observation` takes.
+    """
+
+    def __init__(self, operator: Any = None, noise: Any = None):
+        super().__init__(operator, noise)
+
+    def at(
+        self,
+        t: Float[Array, ""],
+        y: Float[Array, " obs"],
+        *,
+        has_gaps: bool = True,
+        transition: Transition | None = None,
+    ) -> Measurement:
+        if transition is None:
+            raise ArgumentError(
+                "`Increments` needs the interval τ, which a single analysis does not have. Use "
+                "Observation(operator, noise=C / τ) with y = increment / τ."
+            )
+        tau = transition.interval.duration
+        noise = noise_at(self.noise, t, y.size, "noise", definite=True).scaled(tau)
+        return Measurement(
+            t, y, lambda t, x: tau * self(t, x), noise, has_gaps=has_gaps, transition=transition
+        )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import jax
@@ -44,6 +44,7 @@ class SDE(Differential):
     """
 
     diffusion: Any
+    noise: None
 
     def __init__(
         self,
@@ -63,15 +64,12 @@ class SDE(Differential):
                 f"`solver` is {type(solver).__name__}, which on an SDE needs a "
                 "`stepsize_controller` such as diffrax.PIDController(rtol=, atol=)."
             )
+        self.noise = None
         self.diffusion = (
             function(diffusion, "diffusion", "(t, x)")
             if callable(diffusion)
             else setting(diffusion, "diffusion", ndim=(0, 1, 2))
         )
-
-    @property
-    def noise(self) -> None:  # type: ignore[override]
-        return None
 
     def ranges(self) -> dict[str, Range]:
         return {}
@@ -134,11 +132,11 @@ class SDE(Differential):
         return interval.repeat(step, (mean, factor))
 
     def is_linear(self, x: Float[Array, " state"]) -> bool:
-        # x * amplitude(x) is affine only if the amplitude does not depend on x.
-        def scaled(t: Array, x: Array) -> Array:
-            return jnp.sum(x) * self.amplitude(t, x)
+        return is_affine(self.velocity, x) and self.has_additive_noise(x)
 
-        return is_affine(self.velocity, x) and is_affine(scaled, x)
+    def has_additive_noise(self, x: Float[Array, " state"]) -> bool:
+        """Whether the diffusion does not depend on the state, for states shaped like `x`."""
+        return is_affine(lambda t, x: jnp.sum(x) * self.amplitude(t, x), x)
 
     @property
     def _levy_type(self) -> Any:
@@ -191,8 +189,8 @@ class _DrawnStep(diffrax.AbstractPath):
     """Brownian motion over one step whose increment is already drawn."""
 
     increment: Any
-    t0: float = -math.inf
-    t1: float = math.inf
+    t0: ClassVar = -math.inf
+    t1: ClassVar = math.inf
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
         return self.increment if use_levy else self.increment.W

@@ -46,7 +46,7 @@ def simulate(
         lost, unseen = ~np.isfinite(truth).all(axis=1), ~np.isfinite(ys).all(axis=1)
         if (lost | unseen).any():
             k = (lost | unseen).argmax()
-            status = Status.FORECAST_NOT_FINITE if lost[k] else Status.BAD_OBSERVATION
+            status = Status.FORECAST_NOT_FINITE if np.take(lost, k) else Status.BAD_OBSERVATION
             message = f"The simulation failed at t = {times[k]:.10g} (index {k}): {status.cause}."
             raise RunError(message, (truth, ys))
     return truth, ys

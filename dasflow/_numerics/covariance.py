@@ -47,6 +47,10 @@ class Diagonal(_Covariance):
     def colour(self, white: Float[Array, "... n"]) -> Float[Array, "... n"]:
         return white * safe_sqrt(self.variance)
 
+    def project(self, rows: Float[Array, "k n"]) -> Float[Array, "n k"]:
+        """A factor of the covariance of `rows @ x`."""
+        return self.colour(rows).T
+
     def whiten(self, rows: Float[Array, "... n"]) -> Float[Array, "... n"]:
         return rows * (1 / jnp.sqrt(self.variance))
 
@@ -73,6 +77,9 @@ class Dense(_Covariance):
 
     def colour(self, white: Float[Array, "... n"]) -> Float[Array, "... n"]:
         return white @ self.factor
+
+    def project(self, rows: Float[Array, "k n"]) -> Float[Array, "n k"]:
+        return self.factor @ rows.T
 
     def whiten(self, rows: Float[Array, "... n"]) -> Float[Array, "... n"]:
         columns = rows.reshape(-1, rows.shape[-1]).T

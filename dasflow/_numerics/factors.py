@@ -35,6 +35,8 @@ def semidefinite_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     on units. A variable with no variance gets none.
     """
     n = cov.shape[0]
+    if n == 1:
+        return safe_sqrt(cov)
     variance = jnp.diagonal(cov)
     is_constant = variance == 0
     jitter = jnp.where(is_constant, 1, 2 * (n + 2) * jnp.finfo(cov.dtype).eps * variance)
@@ -48,6 +50,8 @@ def lower_inverse(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
     more than a small solve itself. Small matrices are therefore inverted in blocks below that size.
     """
     n = L.shape[0]
+    if n == 1:
+        return 1 / L
     if not 32 <= n <= 124:
         return solve_triangular(L, jnp.eye(n, dtype=L.dtype), lower=True)
     k = n // 2
@@ -126,3 +130,31 @@ def _inverse_root_jvp(
     divided_differences = -(b + 1 / (r[:, None] + r)) * jnp.outer(values, values)
     rotated = vectors.T @ tangents[0] @ vectors
     return (vectors * values) @ vectors.T, vectors @ (divided_differences * rotated) @ vectors.T
+
+
+def cholesky_factor(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The upper Cholesky factor of FᵀF, for F of full rank, without forming the covariance."""
+    r = factor if factor.shape[0] == 1 else jnp.linalg.qr(factor, mode="r")
+    return jnp.where(jnp.diagonal(r)[:, None] < 0, -r, r)
+
+
+@jax.custom_jvp
+def principal_axes(cov: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """Eigenvalues from the largest down, and eigenvectors as columns with their sign fixed.
+
+    The derivative leaves out rotations between axes of equal variance, which are not defined.
+    """
+    values, vectors = jnp.linalg.eigh(cov)
+    # Uneven weights, so that the sign of a symmetric vector such as (1, -1) is no tie.
+    leaning = jnp.sqrt(jnp.arange(2, values.size + 2, dtype=cov.dtype)) @ vectors
+    return jnp.maximum(values, 0)[::-1], jnp.where(leaning < 0, -vectors, vectors)[:, ::-1]
+
+
+@principal_axes.defjvp
+@full_precision
+def _principal_axes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    values, vectors = principal_axes(primals[0])
+    rotated, gaps = vectors.T @ tangents[0] @ vectors, values - values[:, None]
+    is_tie = jnp.abs(gaps) <= 8 * values.size * jnp.finfo(values.dtype).eps * values[0]
+    turn = rotated * jnp.where(is_tie, 0, 1 / jnp.where(is_tie, 1, gaps))
+    return (values, vectors), (jnp.diagonal(rotated), vectors @ turn)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from . import draws
 from .covariance import Covariance, normal_log_density
 from .gain import Gain
+from .trees import replace
 
 
 class Measurement(eqx.Module):
@@ -102,6 +103,10 @@ class Measurement(eqx.Module):
         if self.seen is not None:
             noise = noise[jnp.cumsum(self.seen.astype(int)) - 1]
         return self.masked(noise.T)
+
+    def through(self, to_state: Callable[[Array], Array]) -> "Measurement":
+        """The same measurement, of coordinates that `to_state` turns into one state."""
+        return replace(self, operator=lambda t, z: self.operator(t, to_state(z)))
 
     def log_likelihood(self, x: Float[Array, " state"]) -> Float[Array, ""]:
         """log p(y | x) for one state."""

@@ -30,7 +30,7 @@ class RK4(diffrax.AbstractStratonovichSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, None, dict[str, Any], None, diffrax.RESULTS]:
+    ) -> tuple[Any, None, dict[str, Any], None, Any]:
         control = terms.contr(t0, t1)
 
         def stage(fraction: float, k: Any) -> Any:

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import diffrax
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -18,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import ArgumentError
 from .arguments import instance
+from .loops import while_loop
 from .trees import nan_unless
 
 T = TypeVar("T")
@@ -50,12 +50,11 @@ class Interval(eqx.Module):
             return step(jnp.int32(0), value)
         if self.steps is None:
             return lax.scan(lambda v, j: (step(j, v), None), value, self.indices)[0]
-        return eqxi.while_loop(
+        return while_loop(
             lambda carry: carry[0] < self.steps,
             lambda carry: (carry[0] + 1, step(*carry)),
             (jnp.int32(0), value),
-            max_steps=self.max_steps,
-            kind="bounded",
+            self.max_steps,
         )[1]
 
     @property

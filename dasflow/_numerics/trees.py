@@ -41,7 +41,7 @@ def cast(tree: T, dtype: Any) -> T:
     return jax.tree.map(convert, tree)
 
 
-def nan_unless(succeeded: Bool[Array, ""], value: T) -> T:
+def nan_unless(succeeded: Bool[Array, ""] | bool, value: T) -> T:
     """`value`, with NaN in its floating-point leaves if not `succeeded`."""
     return jax.tree.map(
         lambda x: jnp.where(succeeded, x, jnp.nan) if eqx.is_inexact_array(x) else x, value

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._distributions.ensemble import Ensemble, log_weights_or_equal
 from .._errors import ArgumentError, RunError, Status
-from .._filters.base import Filter
+from .._filters.base import Filter, Info
 from .._filters.ensemble import EnsembleFilter
 from .._model.observation import Observation
 from .._numerics.arguments import instance, is_traced
@@ -26,7 +26,8 @@ def analyse(
     *,
     key: PRNGKeyArray | None = None,
     t: Any = 0.0,
-) -> Ensemble:
+    return_diagnostics: bool = False,
+) -> Any:
     """Update a forecast ensemble with one observation.
 
     Args:
@@ -37,6 +38,10 @@ def analyse(
         y: the observed values. NaN marks a missing entry.
         key: a PRNG key.
         t: the time to give a time-varying operator or noise.
+        return_diagnostics: also return the filter's figures, such as `log_likelihood`.
+
+    Returns:
+        The analysis as an `Ensemble`, or that and a dict of diagnostics.
 
     Raises:
         RunError: if the analysis is not finite. Under `jit` and `vmap` it returns NaN.
@@ -63,18 +68,19 @@ def analyse(
             "`particles.sample(members, key=)`."
         )
     measurement = observation.measure(y, prior.particles[0], t=t)
-    posterior, is_ok = _analyse(floats_as_arrays(filter), prior, measurement, key_for(filter, key))
+    key = key_for(filter, key)
+    posterior, info, is_ok = _analyse(floats_as_arrays(filter), prior, measurement, key)
     if not is_traced(is_ok) and not is_ok:
         status = Status.ANALYSIS_NOT_FINITE if measurement.is_valid else Status.BAD_OBSERVATION
         raise RunError(f"{name} failed: {status.cause}.")
-    return posterior
+    return (posterior, info) if return_diagnostics else posterior
 
 
 @eqx.filter_jit
 @full_precision
 def _analyse(
     filter: Filter, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
-) -> tuple[Ensemble, Bool[Array, ""]]:
+) -> tuple[Ensemble, Info, Bool[Array, ""]]:
     filter = cast(filter, prior.particles.dtype)
     posterior, info = analyse_if_observed(filter, prior, measurement, key)
-    return posterior, all_finite(posterior.mean, info["log_likelihood"])
+    return posterior, info, all_finite(posterior.mean, info["log_likelihood"])

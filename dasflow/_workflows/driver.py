@@ -107,7 +107,7 @@ def _cycle(
     forecast = filter.forecast(carry.estimate, transition, key=keys[0])
     estimate, info = analyse_if_observed(filter, forecast, measurement, keys[1])
 
-    outputs = {
+    outputs: dict[str, Any] = {
         "mean": info.pop("mean"),
         "variance": info.pop("variance"),
         "log_likelihoods": info.pop("log_likelihood"),

@@ -54,6 +54,6 @@ def make_cycles(
     schedule, clocks = make_schedule(
         model.dynamics, start, times, dtype_of(model), resumed=state is not None
     )
-    numbers = np.arange(times.size, dtype=np.int32) + (0 if state is None else state.cycles)
+    numbers: Any = np.arange(times.size, dtype=np.int32) + (0 if state is None else state.cycles)
     has_gaps = is_traced(values) or bool(np.isnan(values).any())
     return Cycles(schedule, values, numbers, has_gaps), clocks

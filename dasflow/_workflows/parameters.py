@@ -1,6 +1,7 @@
 """Name settings by path, and move them in coordinates that suit a gradient step."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -41,9 +42,8 @@ def look_up(setup: Setup, path: str) -> Any:
 def with_values(setup: Setup, values: Mapping[str, Any]) -> Setup:
     """The setup with the value at each path replaced."""
     for path, value in values.items():
-        setup = eqx.tree_at(
-            lambda s, path=path: look_up(s, path), setup, value, is_leaf=lambda x: x is None
-        )
+        where = functools.partial(look_up, path=path)
+        setup = eqx.tree_at(where, setup, value, is_leaf=lambda x: x is None)
     return setup
 
 

@@ -99,7 +99,8 @@ def tune(
     setup = Setup(floats_as_arrays(filter), for_compiling(model))
     optimiser = optax.with_extra_args_support(optimiser or _default_optimiser(steps))
     free = best = last_good = coordinates.to_free(given)
-    optimiser_state, best_loss, rows = optimiser.init(free), np.inf, []
+    optimiser_state, best_loss = optimiser.init(free), np.inf
+    rows: list[dict[str, Any]] = []
 
     with progress_bar(steps, "tune", "step", shown=progress) as bar:
         for step in range(steps):

@@ -1,7 +1,7 @@
 """The form of a named experiment."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,19 +23,21 @@ class Experiment:
         expected: published analysis RMSEs, by the same labels.
         burn_in: the number of cycles that scores leave out.
         ys: the observations of a real record. None for a twin experiment.
-        initial: the true start of a twin, or a function of a key that draws one. None draws it
-            from the prior.
+        initial: the true start of a twin. None draws it from the prior.
+        draw: a function of a key that gives the truth and the observations, where a plain
+            `simulate` does not.
         names: the names of the state's variables.
         to_units: turns states into the units that people read, for plots.
     """
 
     model: Model
     ts: np.ndarray
-    filters: dict[str, Filter]
+    filters: Mapping[str, Filter]
     expected: dict[str, float] = dataclasses.field(default_factory=dict)
     burn_in: int = 0
     ys: np.ndarray | None = None
     initial: Any = None
+    draw: Callable[[PRNGKeyArray], tuple[Array, Array]] | None = None
     names: tuple[str, ...] | None = None
     to_units: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -43,8 +45,9 @@ class Experiment:
         """The truth and the observations: drawn for a twin, or None and the real record."""
         if self.ys is not None:
             return None, self.ys
-        initial = self.initial(key) if callable(self.initial) else self.initial
-        return simulate(self.model, self.ts, key=key, initial=initial)
+        if self.draw is not None:
+            return self.draw(key)
+        return simulate(self.model, self.ts, key=key, initial=self.initial)
 
 
 def every(interval: float, cycles: int) -> np.ndarray:

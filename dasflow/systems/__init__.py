@@ -1,7 +1,17 @@
 """Test systems. Each is a drift `(t, x)` for `ODE` or `SDE`, with parameters that can be tuned."""
 
+from ._channel import ChannelFlow
 from ._chaotic import Lorenz63, Lorenz96
 from ._populations import LotkaVolterra
-from ._wells import Bernoulli
+from ._wells import Bernoulli, CosineWell, DoubleWell, Langevin
 
-__all__ = ["Bernoulli", "Lorenz63", "Lorenz96", "LotkaVolterra"]
+__all__ = [
+    "Bernoulli",
+    "ChannelFlow",
+    "CosineWell",
+    "DoubleWell",
+    "Langevin",
+    "Lorenz63",
+    "Lorenz96",
+    "LotkaVolterra",
+]

@@ -1,6 +1,6 @@
 """Lorenz's chaotic test systems."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ class Lorenz63(eqx.Module):
     sigma: Float[Array, ""]
     rho: Float[Array, ""]
     beta: Float[Array, ""]
+
+    is_quadratic: ClassVar[bool] = True
 
     def __init__(self, sigma: Any = 10.0, rho: Any = 28.0, beta: Any = 8 / 3):
         self.sigma = setting(sigma, "sigma")
@@ -36,6 +38,8 @@ class Lorenz96(eqx.Module):
     """
 
     forcing: Float[Array, "..."]
+
+    is_quadratic: ClassVar[bool] = True
 
     def __init__(self, forcing: Any = 8.0):
         self.forcing = setting(forcing, "forcing", ndim=(0, 1))

@@ -13,7 +13,7 @@ from ..._numerics.measurement import Measurement
 from ..base import Filter, Info
 
 
-class _SquareRootKalman(Filter):
+class SquareRootKalman(Filter):
     """Carries a factor of the covariance, so variances stay positive in float32."""
 
     is_random: ClassVar[bool] = False
@@ -33,7 +33,7 @@ class _SquareRootKalman(Filter):
         return posterior, {"log_likelihood": log_likelihood}
 
 
-class Kalman(_SquareRootKalman):
+class Kalman(SquareRootKalman):
     """The exact filter for linear models with Gaussian noise, in square-root form.
 
     Any dynamics and operator that are affine in the state will do, also as functions. Of a prior
@@ -50,7 +50,7 @@ class Kalman(_SquareRootKalman):
         return super().init(model, key=key)
 
 
-class ExtendedKalman(_SquareRootKalman):
+class ExtendedKalman(SquareRootKalman):
     """The Kalman filter on the model's linearisation, found by automatic differentiation.
 
     Args:

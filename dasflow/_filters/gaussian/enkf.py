@@ -1,6 +1,7 @@
 """The ensemble Kalman filter with perturbed observations."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -22,6 +23,9 @@ class EnKF(EnsembleFilter):
         members: the ensemble size.
         inflation: multiplies the forecast anomalies before the analysis.
     """
+
+    def __init__(self, members: int, inflation: Any = 1.0):
+        super().__init__(members, inflation)
 
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray

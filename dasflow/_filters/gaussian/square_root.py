@@ -21,7 +21,7 @@ class _SquareRoot(EnsembleFilter):
 
     rotate: bool = eqx.field(static=True)
 
-    def __init__(self, members: int, inflation: Any = 1.0, *, rotate: bool = False):
+    def __init__(self, members: int, inflation: Any, rotate: bool):
         super().__init__(members, inflation)
         self.rotate = bool(rotate)
 
@@ -58,6 +58,9 @@ class SqrtEnKF(_SquareRoot):
             stops one member from carrying most of the spread on strongly nonlinear models.
     """
 
+    def __init__(self, members: int, inflation: Any = 1.0, *, rotate: bool = False):
+        super().__init__(members, inflation, rotate)
+
     def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
         return gain.shrink(F) if self.rotate else gain.shrink_evenly(F)
 
@@ -70,6 +73,9 @@ class ETKF(_SquareRoot):
         inflation: multiplies the forecast anomalies before the analysis.
         rotate: as in `SqrtEnKF`.
     """
+
+    def __init__(self, members: int, inflation: Any = 1.0, *, rotate: bool = False):
+        super().__init__(members, inflation, rotate)
 
     def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
         return gain.shrink_symmetric(F)

@@ -167,7 +167,7 @@ class AGM(EnsembleFilter):
             "effective_size": n_eff,
             "alpha": alpha,
         }
-        if not isinstance(prior, KernelEnsemble):
+        if self.threshold is None or not isinstance(prior, KernelEnsemble):
             return posterior, info
 
         # Relative to the new centres, U becomes (U + U Y R⁻¹ Yᵀ U) / a².

@@ -1,0 +1,106 @@
+"""A distribution held as probabilities on a regular grid."""
+
+import itertools
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics import draws
+from .._numerics.arguments import random_key, size
+from .._numerics.precision import full_precision
+from .._numerics.trees import replace
+from .base import Distribution
+from .resampling import Multinomial
+
+
+class GridDensity(Distribution):
+    """The state of `GridFilter`.
+
+    Attributes:
+        probabilities: the mass at each grid point, with one axis for each variable.
+        lower, upper: the first and the last point along each axis.
+    """
+
+    probabilities: Float[Array, "*grid"]
+    lower: Float[Array, " state"]
+    upper: Float[Array, " state"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def spacing(self) -> Float[Array, " state"]:
+        """The distance between points along each axis."""
+        return (self.upper - self.lower) / (jnp.array(self.shape, self.lower.dtype) - 1)
+
+    @property
+    def points(self) -> Float[Array, "point state"]:
+        """The grid points, in the order of `weights`."""
+        index = jnp.indices(self.shape, self.lower.dtype).reshape(len(self.shape), -1).T
+        return self.lower[..., None, :] + index * self.spacing[..., None, :]
+
+    @property
+    def weights(self) -> Float[Array, " point"]:
+        """The probabilities as a vector."""
+        return self.probabilities.reshape(*self.lower.shape[:-1], -1)
+
+    @property
+    def mean(self) -> Float[Array, " state"]:
+        """The mean."""
+        return jnp.sum(self.weights[..., None] * self.points, axis=-2)
+
+    @property
+    def variance(self) -> Float[Array, " state"]:
+        """The variance of each variable."""
+        return jnp.sum(self.weights[..., None] * self._offsets**2, axis=-2)
+
+    @property
+    @full_precision
+    def cov(self) -> Float[Array, "state state"]:
+        """The covariance matrix."""
+        return (self.weights[..., None] * self._offsets).mT @ self._offsets
+
+    @property
+    def _offsets(self) -> Float[Array, "point state"]:
+        return self.points - self.mean[..., None, :]
+
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        """Draw `n` states, spread evenly within their cells."""
+        pick_key, cell_key = jr.split(random_key(key, "`sample`"))
+        points = self.points[Multinomial()(self.weights, size(n, "n"), key=pick_key)]
+        return points + (draws.uniform(cell_key, points.shape, points.dtype) - 0.5) * self.spacing
+
+
+def deposited(
+    grid: GridDensity, positions: Float[Array, "point state"], mass: Float[Array, " point"]
+) -> GridDensity:
+    """Point masses shared among their grid neighbours. Mass outside the grid is dropped.
+
+    Monaghan's (1985) M4' kernel keeps the mean and the covariance, so it adds no diffusion.
+    """
+    position = (positions - grid.lower) / grid.spacing
+    position = jnp.clip(position, -3, jnp.array(grid.shape, mass.dtype) + 2)
+    base = jnp.floor(position)
+    offsets = jnp.array(list(itertools.product(range(-1, 3), repeat=len(grid.shape))), mass.dtype)
+    index = base[:, None] + offsets
+    r = jnp.abs(position[:, None] - index)
+    kernel = jnp.where(r < 1, 1 - 2.5 * r**2 + 1.5 * r**3, (2 - r) ** 2 * (1 - r) / 2)
+    shares = mass[:, None] * math.prod(kernel[..., axis] for axis in range(len(grid.shape)))
+    cells = tuple(jnp.where(index < 0, max(grid.shape), index).astype(jnp.int32).T)
+    probabilities = jnp.zeros(grid.shape, mass.dtype).at[cells].add(shares.T, mode="drop")
+    is_lost = ~jnp.isfinite(positions).all()
+    return replace(grid, probabilities=jnp.where(is_lost, jnp.nan, probabilities))
+
+
+def blurred(grid: GridDensity, cov: Float[Array, "state state"]) -> GridDensity:
+    """The density convolved with N(0, cov), by Fourier transforms on a grid padded with zeros."""
+    padded = tuple(2 * n for n in grid.shape)
+    frequencies = [*map(jnp.fft.fftfreq, padded[:-1]), jnp.fft.rfftfreq(padded[-1])]
+    k = 2 * math.pi * jnp.stack(jnp.meshgrid(*frequencies, indexing="ij"), axis=-1)
+    k = k.astype(cov.dtype)
+    in_cells = cov / jnp.outer(grid.spacing, grid.spacing)
+    spectrum = jnp.fft.rfftn(grid.probabilities, padded)
+    spectrum *= jnp.exp(-jnp.sum(k @ in_cells * k, axis=-1) / 2).astype(spectrum.dtype)
+    inside = tuple(slice(n) for n in grid.shape)
+    return replace(grid, probabilities=jnp.fft.irfftn(spectrum, padded)[inside])

@@ -1,0 +1,1 @@
+"""Filters that move members along a differential equation in fictitious time."""

@@ -1,0 +1,114 @@
+"""The mollified ensemble Kalman filter, which spreads each analysis over model time."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._errors import ArgumentError
+from ..._model.model import Model
+from ..._model.ode import Differential
+from ..._model.transition import Transition
+from ..._numerics.arguments import POSITIVE, is_traced, setting
+from ..._numerics.fictitious import Integrator
+from ..._numerics.measurement import Measurement
+from ..._numerics.rk4 import RK4
+from ..._numerics.stepping import Interval
+from ..._numerics.trees import replace
+from ..base import Info
+from .continuous import KalmanFlow
+
+
+class _Offset(Ensemble):
+    """The members now, and the `running` ones at `offset` from now: before or after a window."""
+
+    running: Float[Array, "member state"]
+    offset: Float[Array, ""]
+
+    def __init__(self, particles: Array, running: Array, offset: Array):
+        self.particles, self.log_weights = particles, None
+        self.running, self.offset = running, offset
+
+
+class MollifiedEnKF(KalmanFlow):
+    """`ContinuousEnKF` run together with the model, so that the members never jump.
+
+    The Dirac delta in eq. 2.4 of Bergemann and Reich (2012) becomes a hat function around the
+    observation time. Half of the hat lies ahead at that time, so the reported estimate gets that
+    half at once, on a copy. Windows are cut short where they would overlap.
+
+    Args:
+        members: the ensemble size.
+        width: the hat's half-width, in model time. It sets a loop's length, so it is static.
+        inflation: multiplies the anomalies at the start of each window.
+        perturb: use perturbed observations.
+    """
+
+    width: float = eqx.field(static=True)
+
+    def __init__(self, members: int, width: float, inflation: Any = 1.0, *, perturb: bool = False):
+        super().__init__(members, inflation, perturb, Integrator(4, RK4()))
+        if is_traced(width):
+            raise ArgumentError("`width` sets the number of steps, so it cannot be traced.")
+        setting(width, "width", POSITIVE)
+        self.width = float(width)
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
+        if not isinstance(model.dynamics, Differential) or model.dynamics.noise is not None:
+            raise ArgumentError(
+                "`MollifiedEnKF` needs a model in continuous time: an SDE, or an ODE without "
+                "`noise`. Use ContinuousEnKF for this one."
+            )
+        particles = super().init(model, key=key).particles
+        return _Offset(particles, particles, jnp.zeros((), particles.dtype))
+
+    def forecast(self, state: Any, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
+        interval, keys = transition.interval, jr.split(key)
+        is_ahead = (state.offset > 0) & (state.offset <= interval.duration)
+        done = jnp.where(is_ahead, state.offset, 0)
+        back = jnp.minimum(self.width, interval.duration - done)
+        first = replace(
+            interval, start=interval.start + done, duration=interval.duration - done - back
+        )
+        x = jnp.where(is_ahead, state.running, state.particles)
+        running = replace(transition, interval=first).sample(x, key=keys[0])
+        last = Interval(interval.end - back, back, None, self._steps(transition))
+        now = replace(transition, interval=last).sample(running, key=keys[1])
+        return _Offset(now, running, -back)
+
+    def analyse(
+        self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        if not isinstance(state, _Offset):  # a lone analysis has no model to run
+            return super().analyse(state, measurement, key=key)
+        transition, t, keys = measurement.transition, measurement.t, jr.split(key, 3)
+        steps = self._steps(transition)
+        rising = (jnp.arange(steps, dtype=t.dtype) + 0.5) / steps**2  # sums to one half
+
+        def half(x: Array, start: Array, duration: Array, shares: Array, key: Array) -> Array:
+            h = duration / steps
+
+            def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
+                begin, share, keys = inputs
+                x = self._flow(x, measurement, keys[0], share)
+                model_step = replace(transition, interval=Interval(begin, h, None, 1))
+                return model_step.sample(x, key=keys[1]), None
+
+            begins = start + h * jnp.arange(steps, dtype=t.dtype)
+            return lax.scan(step, x, (begins, shares, jr.split(key, (steps, 2))))[0]
+
+        x = self.inflate(Ensemble(state.running)).particles
+        middle = half(x, t + state.offset, -state.offset, rising, keys[0])
+        width = jnp.full_like(t, self.width)
+        running = half(middle, t, width, rising[::-1], keys[1])
+        now = self._flow(middle, measurement, keys[2], 0.5)
+        info = {"log_likelihood": self._log_likelihood(self.inflate(state), measurement)}
+        return _Offset(now, running, width), info
+
+    def _steps(self, transition: Any) -> int:
+        return max(math.ceil(self.width / transition.dynamics.dt - 1e-6), 1)

@@ -1,0 +1,122 @@
+"""The maximum entropy filter of Eyink and Kim (2006), after Sondergaard and Lermusiaux, app. A."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.nn import log_softmax, logsumexp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._distributions.fitting import EM
+from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored_mixture
+from ..._errors import ArgumentError
+from ..._numerics.arguments import instance
+from ..._numerics.factors import lower_inverse
+from ..._numerics.measurement import Measurement
+from ..base import Info
+from ..ensemble import EnsembleFilter
+
+
+class MaximumEntropy(EnsembleFilter):
+    """Takes as its prior the distribution nearest the climate that has the members' two moments.
+
+    That is the climate times exp(λᵀx + xᵀΛx), again a mixture (eqs. A6 to A10). The analysis
+    conditions it and draws new members. It solves for n (n + 3) / 2 numbers, so it suits a few
+    variables only.
+
+    Args:
+        members: the ensemble size.
+        climate: the system's stationary distribution, as a `GaussianMixture`.
+        inflation: multiplies the forecast anomalies before the analysis.
+    """
+
+    climate: GaussianMixture
+
+    def __init__(self, members: int, climate: GaussianMixture, inflation: Any = 1.0):
+        super().__init__(members, inflation)
+        example = "GaussianMixture(weights, means, covs)"
+        self.climate = instance(climate, "climate", GaussianMixture, example)
+
+    def update(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        if self.climate.means.shape[1] != prior.particles.shape[1]:
+            raise ArgumentError(
+                f"`climate` has {self.climate.means.shape[1]} variables, but the state has "
+                f"{prior.particles.shape[1]}."
+            )
+        moments = factored_mixture(EM(1)(prior, key=key))
+        tilted = nearest_with_moments(
+            factored_mixture(self.climate), prior.mean, moments.factors[0]
+        )
+        posterior, log_likelihood = tilted.update(measurement)
+        info = {
+            "log_likelihood": log_likelihood,
+            "mean": posterior.mean,
+            "variance": posterior.variance,
+        }
+        return prior.with_particles(posterior.sample(prior.members, key=key)), info
+
+
+def nearest_with_moments(
+    climate: FactoredMixture, mean: Float[Array, " n"], factor: Float[Array, "n n"]
+) -> FactoredMixture:
+    """The information projection of eq. A4. All factors are upper triangular."""
+    n, (rows, columns) = mean.size, np.triu_indices(mean.size)
+    # In coordinates z with x = mean + z @ factor, the moments to match are 0 and I.
+    roots = factor @ jax.vmap(lambda F: lower_inverse(F.T).T)(climate.factors)
+    white = jnp.einsum("ki,kij->kj", (climate.means - mean) @ lower_inverse(factor.T).T, roots)
+    precisions, pulls = roots @ roots.mT, jnp.einsum("kij,kj->ki", roots, white)
+    log_heights = jnp.sum(jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)), axis=1)
+    log_bases = climate.log_weights + log_heights - jnp.sum(white**2, axis=1) / 2
+
+    def tilt(theta: Array) -> tuple[FactoredMixture, Array]:
+        """The climate times exp(λᵀz - zᵀAz / 2), not normalised, and A."""
+        A = jnp.zeros_like(factor).at[rows, columns].set(theta[n:]).at[columns, rows].set(theta[n:])
+        F = jax.vmap(lower_inverse)(jnp.linalg.cholesky(precisions + A))
+        w = jnp.einsum("kij,kj->ki", F, pulls + theta[:n])
+        log_widths = jnp.sum(jnp.log(jnp.diagonal(F, axis1=1, axis2=2)), axis=1)
+        log_mass = log_bases + log_widths + jnp.sum(w**2, axis=1) / 2
+        return FactoredMixture(log_mass, jnp.einsum("ki,kij->kj", w, F), F), A
+
+    def dual(theta: Array) -> Array:
+        """Convex, and its gradient is the error in the moments."""
+        mixture, A = tilt(theta)
+        return logsumexp(mixture.log_weights) + jnp.trace(A) / 2
+
+    start = np.concatenate([np.zeros(n), rows == columns]).astype(mean.dtype)
+    found, _ = tilt(_root_of_gradient(dual, jnp.asarray(start)))
+    return FactoredMixture(
+        log_softmax(found.log_weights), mean + found.means @ factor, found.factors @ factor
+    )
+
+
+def _root_of_gradient(dual: Callable[[Array], Array], start: Array) -> Array:
+    """Newton's method, differentiated implicitly. NaN if it does not converge.
+
+    Steps are halved until the dual falls, since it is NaN where a precision is not positive.
+    """
+    eps = jnp.finfo(start.dtype).eps
+    lengths = 0.5 ** jnp.arange(24, dtype=start.dtype)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        theta, _, count = carry
+        value, gradient = jax.value_and_grad(dual)(theta)
+        direction = -jnp.linalg.solve(jax.hessian(dual)(theta), gradient)
+        trials = theta + lengths[:, None] * direction
+        falls = jax.vmap(dual)(trials) <= value + 1e3 * eps * (1 + jnp.abs(value))
+        return trials[jnp.argmax(falls)], -gradient @ direction, count + 1
+
+    def solve(_: Any, theta: Array) -> Array:
+        first = theta, jnp.ones((), theta.dtype), jnp.int32(0)
+        theta, decrement, _ = lax.while_loop(lambda c: (c[1] > eps) & (c[2] < 100), step, first)
+        return jnp.where(decrement < 1e-4, theta, jnp.nan)
+
+    def solve_linear(fn: Callable[[Array], Array], y: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(fn)(y), y)
+
+    return lax.custom_root(jax.grad(dual), start, solve, solve_linear)

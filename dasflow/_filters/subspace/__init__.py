@@ -1,0 +1,1 @@
+"""Filters that forecast in an evolving subspace."""

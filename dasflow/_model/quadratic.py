@@ -1,0 +1,51 @@
+"""Declare that a drift is a polynomial of degree two."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._errors import ArgumentError
+from .._numerics.arguments import function
+from .dynamics import call_on_state
+
+
+class Quadratic(eqx.Module):
+    """A drift that is at most quadratic in the state, which lets `GMMDO` skip the members' fields.
+
+    `Model` checks the claim at its prior. A drift that is a module can set the class attribute
+    `is_quadratic = True` in place of this wrapper.
+
+    Args:
+        fn: the drift, a function of `(t, x)`.
+    """
+
+    fn: Callable[[Array, Array], Array]
+
+    is_quadratic: ClassVar[bool] = True
+
+    def __init__(self, fn: Callable[[Array, Array], Any]):
+        self.fn = function(fn, "fn", "(t, x)")
+
+    def __call__(self, t: Any, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        return self.fn(t, x)
+
+
+def check_quadratic(
+    drift: Quadratic, t: float, mean: Float[Array, " state"], variance: Float[Array, " state"]
+) -> None:
+    """Refuse a drift whose third difference along a line through the prior is not zero."""
+    step = np.cos(np.arange(mean.size) ** 2) * np.sqrt(variance + mean**2)
+    time = jnp.asarray(t, mean.dtype)
+    a, b, c, d = (
+        call_on_state(drift, time, mean + (k * step).astype(mean.dtype), "drift") for k in range(4)
+    )
+    largest = np.abs([a, b, c, d]).max()
+    if np.abs(d - 3 * c + 3 * b - a).max() > jnp.finfo(mean.dtype).eps ** 0.5 * largest:
+        raise ArgumentError(
+            "`drift` is declared `Quadratic`, but its third derivative is not zero. Leave out the "
+            "wrapper."
+        )
