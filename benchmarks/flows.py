@@ -72,7 +72,7 @@ def double_well() -> None:
             "EGMF, Reich": lambda N: df.EGMF(N, flow=df.Reich(cutoff=100.0)),
             "EGMF, bridge": df.EGMF,
             "EGMF, bridge, BIC(4)": lambda N: df.EGMF(N, df.BIC(4)),
-            "EGMF, bridge, kernels": lambda N: df.EGMF(N, df.Kernels(0.8 * N**-0.3)),
+            "EGMF, bridge, kernels": lambda N: df.EGMF(N, df.Kernels(0.7 * N**-0.5)),
             "Rank histogram": df.RankHistogram,
             "Particle filter": df.ParticleFilter,
         }

@@ -4,7 +4,7 @@ import dasflow as df
 
 from .common import header, rmses, row, seeds, summary
 
-EXPERIMENTS = ("lorenz63", "lorenz96")
+EXPERIMENTS = ("lorenz63", "lorenz96", "hard_lorenz96", "kuramoto_sivashinsky")
 
 if __name__ == "__main__":
     header("Experiment", "Filter", "Recorded", "dasflow")

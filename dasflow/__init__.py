@@ -14,6 +14,7 @@ from ._distributions.mixture import GaussianMixture
 from ._distributions.resampling import Multinomial, Resampler, Residual, Systematic
 from ._errors import ArgumentError, DasflowError, RunError, Status
 from ._filters.base import Filter
+from ._filters.bounded import Bounded
 from ._filters.ensemble import EnsembleFilter
 from ._filters.exact.gaussian_sum import GaussianSum
 from ._filters.exact.grid import GridFilter
@@ -24,12 +25,23 @@ from ._filters.flow.egmf import EGMF
 from ._filters.flow.exchange import Nannuru, Reich
 from ._filters.flow.mollified import MollifiedEnKF
 from ._filters.gaussian.enkf import EnKF
-from ._filters.gaussian.square_root import ETKF, SqrtEnKF
+from ._filters.gaussian.square_root import ETKF, LETKF, SqrtEnKF
 from ._filters.mixture.agm import AGM
 from ._filters.mixture.maximum_entropy import MaximumEntropy
 from ._filters.mixture.particle import ParticleFilter
 from ._filters.mixture.rank_histogram import RankHistogram
+from ._filters.mixture.recommended import MixtureFilter
+from ._filters.parts.inflation import (
+    AdaptiveInflation,
+    Additive,
+    Inflation,
+    Multiplicative,
+    RelaxToPriorPerturbations,
+    RelaxToPriorSpread,
+)
+from ._filters.parts.localisation import Localisation
 from ._filters.parts.proposals import Bootstrap, OptimalProposal
+from ._filters.parts.tapers import GaspariCohn, GaussianTaper, Taper
 from ._filters.subspace.gmm_do import GMMDO
 from ._model.dynamics import Linear, Map
 from ._model.model import Model
@@ -40,12 +52,18 @@ from ._model.sde import SDE
 from ._model.simulate import simulate
 from ._model.transition import Transition
 from ._numerics.arguments import Range
+from ._numerics.likelihoods import Likelihood, LogDensity, Poisson, StudentT
 from ._numerics.measurement import Measurement
 from ._numerics.rk4 import RK4
 from ._workflows.analyse import analyse
 from ._workflows.assimilate import assimilate, forecast
+from ._workflows.augment import augment
+from ._workflows.loss import loss
+from ._workflows.objectives import Cycle
 from ._workflows.result import Result, RunState
 from ._workflows.save import Save
+from ._workflows.smooth import smooth
+from ._workflows.sweep import sweep
 from ._workflows.tune import Tuned, tune
 
 __version__ = "0.1.0"
@@ -57,13 +75,18 @@ __all__ = [
     "EM",
     "ETKF",
     "GMMDO",
+    "LETKF",
     "ODE",
     "RK4",
     "SDE",
+    "AdaptiveInflation",
+    "Additive",
     "ArgumentError",
     "Bootstrap",
+    "Bounded",
     "Bridge",
     "ContinuousEnKF",
+    "Cycle",
     "DasflowError",
     "Distribution",
     "EnKF",
@@ -73,31 +96,42 @@ __all__ = [
     "ExtendedKalmanBucy",
     "FactoredGaussian",
     "Filter",
+    "GaspariCohn",
     "Gaussian",
     "GaussianMixture",
     "GaussianSum",
+    "GaussianTaper",
     "GridDensity",
     "GridFilter",
     "Increments",
+    "Inflation",
     "Kalman",
     "KalmanBucy",
     "Kernels",
+    "Likelihood",
     "Linear",
+    "Localisation",
+    "LogDensity",
     "LowRankEnsemble",
     "Map",
     "MaximumEntropy",
     "Measurement",
+    "MixtureFilter",
     "Model",
     "MollifiedEnKF",
     "Multinomial",
+    "Multiplicative",
     "Nannuru",
     "Observation",
     "OptimalProposal",
     "ParticleFilter",
+    "Poisson",
     "Quadratic",
     "Range",
     "RankHistogram",
     "Reich",
+    "RelaxToPriorPerturbations",
+    "RelaxToPriorSpread",
     "Resampler",
     "Residual",
     "Result",
@@ -107,17 +141,23 @@ __all__ = [
     "Select",
     "SqrtEnKF",
     "Status",
+    "StudentT",
     "Systematic",
+    "Taper",
     "Transition",
     "Tuned",
     "analyse",
     "assimilate",
+    "augment",
     "experiments",
     "fit_mixture",
     "forecast",
+    "loss",
     "plot",
     "scores",
     "simulate",
+    "smooth",
+    "sweep",
     "systems",
     "tune",
 ]

@@ -26,6 +26,25 @@ def repaired_agm(x, members=60):
     return df.AGM(members, 0.8 * x, threshold=0.5, **options)
 
 
+def line(x):
+    return df.Localisation(3 * x, [0, 1])
+
+
+def climate(scale=(1.0, 1.0)):
+    return df.GaussianMixture([1, 1], np.outer([-1, 1], scale), np.outer([2, 2], np.square(scale)))
+
+
+def in_units(filter, scale):
+    """The filter with those of its settings rescaled that have the state's units."""
+    if isinstance(filter, df.GridFilter):
+        return df.GridFilter(filter.lower * scale, filter.upper * scale, filter.points)
+    if isinstance(filter, df.MaximumEntropy):
+        return df.MaximumEntropy(filter.members, climate(scale), filter.inflation)
+    if isinstance(filter, df.Bounded):
+        return df.Bounded(filter.filter, filter.low * scale, filter.high * scale)
+    return filter
+
+
 CASES = {
     "Kalman": Case(lambda x: df.Kalman()),
     "GaussianSum": Case(lambda x: df.GaussianSum()),
@@ -50,6 +69,14 @@ CASES = {
     "KalmanBucy": Case(lambda x: df.KalmanBucy(60, x)),
     "ExtendedKalmanBucy": Case(lambda x: df.ExtendedKalmanBucy()),
     "RankHistogram": Case(lambda x: df.RankHistogram(60, x)),
+    "MixtureFilter": Case(lambda x: df.MixtureFilter(60, 0.5 * x), False),
+    "MixtureFilter-local": Case(
+        lambda x: df.MixtureFilter(60, localisation=line(x)), is_local=True
+    ),
+    "LETKF": Case(lambda x: df.LETKF(60, localisation=line(x)), is_local=True),
+    "Bounded": Case(lambda x: df.Bounded(df.EnKF(60, x), [-40.0, -np.inf], [np.inf, 50.0])),
+    "GMMDO": Case(lambda x: df.GMMDO(60, 2, df.BIC(2), inflation=x), False),
+    "MaximumEntropy": Case(lambda x: df.MaximumEntropy(60, climate(), x), False),
     "GridFilter": Case(lambda x: df.GridFilter([-7 * x, -7], [7, 7], 64)),
 }
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
-from catalogue import CASES, TIMES, YS, problem
+from catalogue import CASES, TIMES, YS, in_units, problem
 from judges import central_difference
 from numpy.testing import assert_allclose
 
@@ -28,12 +28,10 @@ def case(request):
 
 
 def run(case, ys=YS, *, x=1.0, ts=TIMES, throw=True, **changes):
-    filter = case.make(x)
-    if isinstance(filter, df.GridFilter):  # its bounds have the state's units
-        scale = np.multiply(
-            changes.get("units", 1), max(changes.get("prior_variance", 1), 1) ** 0.5
-        )
-        filter = df.GridFilter(filter.lower * scale, filter.upper * scale, filter.points)
+    scale = np.multiply(
+        changes.get("units", (1, 1)), max(changes.get("prior_variance", 1), 1) ** 0.5
+    )
+    filter = in_units(case.make(x), scale)
     return df.assimilate(filter, problem(case, **changes), ts, ys, key=KEY, throw=throw)
 
 

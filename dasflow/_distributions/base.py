@@ -1,7 +1,7 @@
 """What all distributions share."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -14,9 +14,9 @@ from .._numerics.measurement import Measurement
 class Distribution(eqx.Module):
     """A distribution over states. Any of them can be a model's prior."""
 
-    if TYPE_CHECKING:  # subclasses hold each as a field or as a property
+    if TYPE_CHECKING:  # subclasses hold `mean` and `variance` as a field or as a property
 
-        def __getattr__(self, name: Literal["mean", "variance"]) -> Float[Array, " state"]: ...
+        def __getattr__(self, name: str) -> Float[Array, " state"]: ...
 
     else:
         mean: eqx.AbstractVar[Float[Array, " state"]]

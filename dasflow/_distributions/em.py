@@ -3,7 +3,7 @@
 Samples are columns here, so that every sum over them runs along the last axis.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -119,13 +119,13 @@ class Samples(eqx.Module):
         def centred() -> Array:
             return jnp.sum(_apply(whitening, self.x - means[:, :, None]) ** 2, axis=1)
 
-        def expanded() -> Array:
+        def expanded(features: Any = self.features) -> Array:
             precision = whitening.mT @ whitening
             pull = jnp.einsum("kij,kj->ki", precision, means)
             rows, columns = np.triu_indices(n)
             twice = np.where(rows == columns, 1, 2).astype(means.dtype)
             coefficients = jnp.concatenate([precision[:, rows, columns] * twice, -2 * pull], axis=1)
-            return coefficients @ self.features + jnp.sum(pull * means, axis=1, keepdims=True)
+            return coefficients @ features + jnp.sum(pull * means, axis=1, keepdims=True)
 
         if self.features is None:
             distance = centred()

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._numerics import draws
 from .._numerics.factors import gram_root, lower_inverse
 from .resampling import Resampler, resample
+from .weights import effective_size
 
 
 class KernelMixture(eqx.Module):
@@ -27,8 +28,17 @@ class KernelMixture(eqx.Module):
     @property
     def total_factor(self) -> Float[Array, "member+rank state"]:
         """A factor of the whole mixture's covariance."""
-        between = jnp.exp(self.log_weights / 2)[:, None] * (self.centres - self.mean)
-        return jnp.concatenate([between, self.factor])
+        return jnp.concatenate([self._between, self.factor])
+
+    @property
+    def _between(self) -> Float[Array, "member state"]:
+        return jnp.exp(self.log_weights / 2)[:, None] * (self.centres - self.mean)
+
+    @property
+    def unbiased_factor(self) -> Float[Array, "member+rank state"]:
+        """Like `total_factor`, but taking the centres as a sample: dividing by 1 - Σw²."""
+        rest = jnp.maximum(1 - 1 / effective_size(self.log_weights), 1e-3)
+        return jnp.concatenate([self._between / jnp.sqrt(rest), self.factor])
 
     @property
     def variance(self) -> Float[Array, " state"]:

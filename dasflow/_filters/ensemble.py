@@ -4,15 +4,18 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._distributions.ensemble import Ensemble
 from .._errors import ArgumentError
 from .._model.model import Model
 from .._model.transition import Transition
-from .._numerics.arguments import POSITIVE, Range, setting, size
+from .._numerics.arguments import POSITIVE, Range, instance, setting, size
 from .._numerics.measurement import Measurement
 from .base import Filter, Info
+from .parts.inflation import Inflation, Multiplicative, RelaxToPriorPerturbations
+from .parts.localisation import Localisation
 
 
 class EnsembleFilter(Filter):
@@ -21,18 +24,33 @@ class EnsembleFilter(Filter):
     Args:
         members: the ensemble size.
         inflation: multiplies the forecast anomalies before the analysis. A vector gives one
-            factor for each variable.
+            factor for each variable. It may also be an `Inflation` object.
+        localisation: a `Localisation`, for an `update` that uses it.
     """
 
     members: int = eqx.field(static=True)
-    inflation: Float[Array, "..."]
+    inflation: Float[Array, "..."] | Inflation
+    localisation: Localisation | None
 
     is_weighted: ClassVar[bool] = False
     """Whether the members carry weights."""
 
-    def __init__(self, members: int, inflation: Any = 1.0):
+    def __init__(
+        self, members: int, inflation: Any = 1.0, localisation: Localisation | None = None
+    ):
         self.members = size(members, "members", minimum=2)
-        self.inflation = setting(inflation, "inflation", POSITIVE, ndim=(0, 1))
+        if not isinstance(inflation, Inflation):
+            inflation = setting(inflation, "inflation", POSITIVE, ndim=(0, 1))
+        example = "Localisation(radius, coordinates)"
+        self.inflation = inflation
+        self.localisation = instance(localisation, "localisation", Localisation | None, example)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.inflation, RelaxToPriorPerturbations) and self._redraws():
+            raise ArgumentError(
+                f"`inflation` blends each member with its forecast, but this {type(self).__name__} "
+                "redraws or rotates its members. Use RelaxToPriorSpread."
+            )
 
     def ranges(self) -> dict[str, Range]:
         return {"inflation": POSITIVE}
@@ -47,19 +65,48 @@ class EnsembleFilter(Filter):
     def analyse(
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        return self.update(self.inflate(state), measurement, key=key)
-
-    def inflate(self, state: Ensemble) -> Ensemble:
-        if self.inflation.shape not in ((), state.particles.shape[1:]):
-            raise ArgumentError(
-                f"`inflation` must be a scalar or have the state's shape, "
-                f"{state.particles.shape[1:]}, but has shape {self.inflation.shape}."
-            )
-        inflated = state.particles + (self.inflation - 1) * state.anomalies
-        return state.with_particles(inflated)
+        inflated, extra = self._inflate(state, measurement, key)
+        posterior, info = self.update(inflated, measurement, key=key)
+        return self._relax(state, posterior), merged(info, extra)
 
     @abc.abstractmethod
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         """The analysis of an ensemble that is already inflated."""
+
+    def _redraws(self) -> bool:
+        return self.is_weighted
+
+    def _inflate(
+        self, forecast: Ensemble, measurement: Measurement, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        scheme = self.inflation
+        scheme = scheme if isinstance(scheme, Inflation) else Multiplicative(scheme)
+        is_local = self.localisation is not None
+        return scheme.before(forecast, measurement, key=jr.fold_in(key, 99), is_local=is_local)
+
+    def _relax(self, forecast: Ensemble, analysis: Ensemble) -> Ensemble:
+        is_scheme = isinstance(self.inflation, Inflation)
+        return self.inflation.after(forecast, analysis) if is_scheme else analysis
+
+
+def merged(info: Info, extra: Info) -> Info:
+    """Both sets of diagnostics, with their log-likelihoods added."""
+    shared = {
+        name: info[name] + extra[name]
+        for name in ("log_likelihood",)
+        if name in info and name in extra
+    }
+    return info | extra | shared
+
+
+def plain_ensemble(filter: EnsembleFilter, model: Model, key: PRNGKeyArray, user: str) -> Ensemble:
+    """The filter's first state, for a wrapper that needs it to be nothing but members."""
+    state = filter.init(model, key=key)
+    if type(state) is not Ensemble:
+        raise ArgumentError(
+            f"{user} needs a filter whose state is a plain Ensemble, but this "
+            f"{type(filter).__name__} carries more. Use an EnKF, say, or AGM without `threshold`."
+        )
+    return state

@@ -14,14 +14,16 @@ from .._numerics.arguments import (
     NON_NEGATIVE,
     Range,
     function,
+    instance,
     is_traced,
     setting,
     to_float,
 )
-from .._numerics.covariance import check_size, noise_at, noise_setting
+from .._numerics.covariance import Dense, check_size, noise_at, noise_setting
+from .._numerics.likelihoods import Likelihood
 from .._numerics.linearity import is_affine
 from .._numerics.measurement import Measurement
-from .._numerics.trees import cast
+from .._numerics.trees import cast, replace
 from .transition import Transition
 
 
@@ -65,13 +67,28 @@ class Observation(eqx.Module):
             that gives one.
         period: for angles, their period (360, 2π). A vector gives one for each entry, with 0 for
             the entries that are not periodic.
+        likelihood: `StudentT(...)`, `Poisson()` or `LogDensity(fn)`, in place of Gaussian errors.
+            The last two take no `noise`.
     """
 
     operator: Any
     noise: Any
     period: Float[Array, "..."] | None
+    likelihood: Likelihood | None
 
-    def __init__(self, operator: Any = None, noise: Any = None, *, period: Any = None):
+    def __init__(
+        self,
+        operator: Any = None,
+        noise: Any = None,
+        *,
+        period: Any = None,
+        likelihood: Likelihood | None = None,
+    ):
+        self.likelihood = instance(likelihood, "likelihood", Likelihood | None, "StudentT(4)")
+        if likelihood is not None and not likelihood.has_scale:
+            if noise is not None:
+                raise ArgumentError(f"`noise` has no meaning for {type(likelihood).__name__}.")
+            noise = 1.0
         if noise is None:
             raise ArgumentError("`noise` is needed: the covariance of the observation errors.")
         if callable(operator):
@@ -122,8 +139,19 @@ class Observation(eqx.Module):
         noise = noise_at(self.noise, t, y.size, "noise", definite=True)
         if self.period is not None:
             check_size(self.period, y.size, "period")
+        if self.likelihood is not None and isinstance(noise, Dense):
+            raise ArgumentError("With a `likelihood`, `noise` must be a scalar or a diagonal.")
+        variables = self.operator.indices if isinstance(self.operator, Select) else None
         return Measurement(
-            t, y, self, noise, has_gaps=has_gaps, period=self.period, transition=transition
+            t,
+            y,
+            self,
+            noise,
+            has_gaps=has_gaps,
+            period=self.period,
+            transition=transition,
+            likelihood=self.likelihood,
+            variables=range(y.size) if self.operator is None else variables,
         )
 
     def measure(self, y: Any, state: Float[Array, " state"], *, t: Any = 0.0) -> Measurement:
@@ -150,6 +178,9 @@ class Observation(eqx.Module):
         """A noisy observation of one state."""
         blank = jnp.zeros(self.size(x), x.dtype)
         measurement = self.at(t, blank, has_gaps=False, transition=transition)
+        if self.likelihood is not None:
+            scale = jnp.sqrt(measurement.noise.variance)
+            return self.likelihood.sample(measurement.predict(x), scale, key=key)
         return measurement.predict(x) + measurement.noise.sample(1, key)[0]
 
 
@@ -182,7 +213,7 @@ class Increments(Observation):
                 "Observation(operator, noise=C / τ) with y = increment / τ."
             )
         tau = transition.interval.duration
-        noise = noise_at(self.noise, t, y.size, "noise", definite=True).scaled(tau)
-        return Measurement(
-            t, y, lambda t, x: tau * self(t, x), noise, has_gaps=has_gaps, transition=transition
-        )
+        rate = super().at(t, y, has_gaps=has_gaps, transition=transition)
+        noise = rate.noise.scaled(tau)
+        noise = noise if rate.seen is None else noise.restricted(rate.seen)
+        return replace(rate, operator=lambda t, x: tau * self(t, x), noise=noise)

@@ -52,7 +52,7 @@ def to_numpy(value: Any, name: str) -> np.ndarray:
     """`value` as a NumPy float array in which masked and missing entries are NaN."""
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         elif hasattr(value, "iloc"):  # pandas, whose nullable columns NumPy cannot cast
             value = value.astype(float).to_numpy()
         array = np.asarray(value)

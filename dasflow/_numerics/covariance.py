@@ -16,13 +16,7 @@ from .factors import safe_sqrt, semidefinite_root
 
 
 class _Covariance(eqx.Module):
-    variance: eqx.AbstractVar[Float[Array, " n"]]
-
-    def colour(self, white: Float[Array, "... n"]) -> Float[Array, "... n"]:
-        """Give rows of unit white noise this covariance."""
-        raise NotImplementedError
-
-    def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "count n"]:
+    def sample(self: Any, count: int, key: PRNGKeyArray) -> Float[Array, "count n"]:
         """Draw from N(0, this covariance)."""
         return self.colour(draws.normal(key, (count, self.variance.size), self.variance.dtype))
 
@@ -45,6 +39,7 @@ class Diagonal(_Covariance):
         return jnp.sum(jnp.log(self.variance)) / 2
 
     def colour(self, white: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """Give rows of unit white noise this covariance."""
         return white * safe_sqrt(self.variance)
 
     def project(self, rows: Float[Array, "k n"]) -> Float[Array, "n k"]:
@@ -68,7 +63,7 @@ class Dense(_Covariance):
     factor: Float[Array, "n n"]
 
     @property
-    def variance(self) -> Float[Array, " n"]:  # type: ignore[override]
+    def variance(self) -> Float[Array, " n"]:
         return jnp.diagonal(self.matrix)
 
     @property

@@ -21,7 +21,7 @@ _MAX_STEPS = 4096
 class Stage(NamedTuple):
     """What holds for one step: dy/ds = field(s, y), the step's size, and a value for the next."""
 
-    field: Callable[[Array, Any], Any]
+    field: Callable[[Any, Any], Any]
     step: Any
     memory: Any = None
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .factors import inverse_root, lower_inverse
+from .factors import inverse_root, lower_inverse, principal_axes
 
 
 class Gain(eqx.Module):
@@ -108,3 +108,19 @@ def _by_qr(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k
     q, r = jnp.linalg.qr(jnp.concatenate([B.T, jnp.eye(k, dtype=B.dtype)]))
     q = q * jnp.sign(jnp.diagonal(r))
     return jnp.tril(q[p:].T), q[:p].T
+
+
+def spectrum(
+    Y: Float[Array, "member obs"], d: Float[Array, " obs"]
+) -> tuple[Float[Array, "member k"], Float[Array, " k"]]:
+    """Whitened anomalies and innovation in the basis where the anomalies are uncorrelated.
+
+    The part of `d` outside their span is left out.
+    """
+    if Y.shape[1] <= Y.shape[0]:
+        axes = principal_axes(Y.T @ Y)[1]
+        return Y @ axes, d @ axes
+    squares, axes = principal_axes(Y @ Y.T)
+    is_real = squares > Y.shape[0] * jnp.finfo(Y.dtype).eps * squares[0]
+    lengths = jnp.sqrt(jnp.where(is_real, squares, 1))
+    return jnp.where(is_real, axes * lengths, 0), jnp.where(is_real, (Y @ d) @ axes / lengths, 0)

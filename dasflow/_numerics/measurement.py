@@ -1,6 +1,6 @@
 """One observed value with its operator and noise. Missing data and whitening live here alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._errors import ArgumentError
 from . import draws
 from .covariance import Covariance, normal_log_density
 from .gain import Gain
+from .likelihoods import Likelihood
 from .trees import replace
 
 
@@ -26,6 +28,8 @@ class Measurement(eqx.Module):
         seen: which entries were observed, or None if all were.
         noise: the covariance of the observed entries.
         transition: the forecast that led here, for filters that revisit it. None in `analyse`.
+        likelihood: None if the errors are Gaussian. Otherwise only `log_likelihood` works.
+        variables: the variable that each entry observes, where the operator only selects.
     """
 
     t: Float[Array, ""]
@@ -35,6 +39,8 @@ class Measurement(eqx.Module):
     operator: Callable[[Array, Array], Array]
     period: Float[Array, "..."] | None
     transition: Any
+    likelihood: Likelihood | None
+    variables: Sequence[int] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -46,7 +52,10 @@ class Measurement(eqx.Module):
         has_gaps: bool = True,
         period: Float[Array, "..."] | None = None,
         transition: Any = None,
+        likelihood: Likelihood | None = None,
+        variables: Sequence[int] | None = None,
     ):
+        self.likelihood, self.variables = likelihood, variables
         self.t, self.operator, self.period, self.transition = t, operator, period, transition
         seen = ~jnp.isnan(y)
         self.seen = seen if has_gaps else None
@@ -73,6 +82,12 @@ class Measurement(eqx.Module):
 
     def whiten(self, rows: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """R^(-1/2) times differences in observation space."""
+        if self.likelihood is not None:
+            raise ArgumentError(
+                f"This filter or option needs Gaussian observation errors, but the `likelihood` is "
+                f"{type(self.likelihood).__name__}. Use ParticleFilter, GridFilter or "
+                "MixtureFilter, with no localisation, optimal proposal or adaptive inflation."
+            )
         return self.noise.whiten(self.masked(rows))
 
     def innovation(self, x: Float[Array, " state"]) -> Float[Array, " obs"]:
@@ -110,6 +125,14 @@ class Measurement(eqx.Module):
 
     def log_likelihood(self, x: Float[Array, " state"]) -> Float[Array, ""]:
         """log p(y | x) for one state."""
+        if self.likelihood is not None:
+            predicted, y = self.predict(x), self.y
+            if self.period is not None:
+                predicted = y - self._wrap(y - predicted)
+            if self.seen is not None:  # 1 is a valid count, rate and positive value
+                predicted, y = (jnp.where(self.seen, value, 1) for value in (predicted, y))
+            scale = jnp.sqrt(self.noise.variance)
+            return jnp.sum(self.masked(self.likelihood.log_density(y, predicted, scale)))
         distance = jnp.sum(self.innovation(x) ** 2)
         return normal_log_density(distance, self.noise.half_log_det, self.count)
 
@@ -117,6 +140,14 @@ class Measurement(eqx.Module):
         """log N(y; Hm, HPHᵀ + R) for a Gaussian with this `gain` and innovation `d`."""
         half_log_det = self.noise.half_log_det + gain.half_log_det
         return normal_log_density(gain.distance(d), half_log_det, self.count)
+
+    def log_marginal_evidence(
+        self, Y: Float[Array, "member obs"], d: Float[Array, " obs"]
+    ) -> Float[Array, ""]:
+        """The same for an ensemble's `anomalies`, with the entries taken as independent."""
+        total = 1 + jnp.sum(Y**2, axis=0) / (Y.shape[0] - 1)
+        half_log_det = self.noise.half_log_det + jnp.sum(jnp.log(total)) / 2
+        return normal_log_density(jnp.sum(d**2 / total), half_log_det, self.count)
 
     def _wrap(self, difference: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """The shortest way round, for the entries that have a period."""

@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .._distributions.ensemble import Ensemble, log_weights_or_equal
 from .._errors import ArgumentError, RunError, Status
 from .._filters.base import Filter, Info
-from .._filters.ensemble import EnsembleFilter
 from .._model.observation import Observation
 from .._numerics.arguments import instance, is_traced
 from .._numerics.measurement import Measurement
@@ -60,9 +59,9 @@ def analyse(
             f"`particles` must have shape (member, state) with the filter's {filter.members} "
             f"members, but has shape {prior.particles.shape}."
         )
-    if isinstance(filter, EnsembleFilter) and filter.is_weighted:
+    if getattr(filter, "is_weighted", False):
         prior = replace(prior, log_weights=log_weights_or_equal(prior))
-    elif isinstance(filter, EnsembleFilter) and prior.log_weights is not None:
+    elif hasattr(filter, "is_weighted") and prior.log_weights is not None:
         raise ArgumentError(
             f"`particles` has weights, which {name} cannot use. Resample it first, with "
             "`particles.sample(members, key=)`."

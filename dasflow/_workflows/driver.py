@@ -17,6 +17,7 @@ from .._model.transition import Transition
 from .._numerics.measurement import Measurement
 from .._numerics.precision import full_precision
 from .._numerics.trees import cast, nan_unless, replace, select
+from .objectives import Cycle, Objective, evaluate
 from .progress import report_cycle
 from .save import Save
 
@@ -28,6 +29,7 @@ class Cycles(eqx.Module):
     ys: Float[Array, "time obs"]
     numbers: Int[Array, " time"]  # counted from the start of the first call, across resumptions
     has_gaps: bool = eqx.field(static=True)
+    truth: Float[Array, "time state"] | None = None
 
 
 class Carry(NamedTuple):
@@ -59,6 +61,7 @@ def run_cycles(
     save: Save,
     window: int | None = None,
     progress: bool = False,
+    scores: dict[str, Objective] | None = None,
 ) -> tuple[Carry, dict[str, Any]]:
     """Scan the cycles. Returns the last carry and the fields of the `Result`."""
     filter, cycles = cast((filter, cycles), dtype_of(model))
@@ -73,8 +76,15 @@ def run_cycles(
         if window is not None:
             starts_window = (now.numbers % window == 0) & (now.numbers > 0)
             carry = select(starts_window, lax.stop_gradient(carry), carry)
-        carry, outputs = _cycle(filter, model, carry, now, keys, save.forecast)
-        kept = nan_unless(carry.status == Status.OK.value, save.extract(carry.estimate))
+        carry, outputs = _cycle(filter, model, carry, now, keys, save)
+        is_ok = carry.status == Status.OK.value
+        kept = nan_unless(is_ok, save.extract(carry.estimate))
+        if scores is not None:
+            reported = (outputs[name] for name in ("mean", "variance", "log_likelihoods"))
+            cycle = Cycle(now.schedule.times, now.ys, now.truth, carry.estimate, *reported)
+            outputs["scores"] = nan_unless(
+                is_ok, {k: evaluate(fn, cycle) for k, fn in scores.items()}
+            )
         if progress:
             report_cycle(index, total)
         if thinned is None:
@@ -93,7 +103,7 @@ def run_cycles(
 
 
 def _cycle(
-    filter: Filter, model: Model, carry: Carry, now: Cycles, keys: Array, keep_forecast: bool
+    filter: Filter, model: Model, carry: Carry, now: Cycles, keys: Array, save: Save
 ) -> tuple[Carry, dict[str, Any]]:
     """One forecast and analysis, and the check that they gave numbers."""
     was_ok, interval = carry.status == Status.OK.value, now.schedule.intervals
@@ -122,8 +132,7 @@ def _cycle(
     is_ok = status == Status.OK.value
 
     outputs["diagnostics"] = info | {"observed": measurement.count.astype(jnp.int32)}
-    if keep_forecast:
-        outputs |= {"forecast_mean": forecast.mean, "forecast_variance": forecast.variance}
+    outputs |= save.of_forecast(forecast, measurement)
     estimate = select(is_ok, estimate, carry.estimate)
     completed = carry.completed + is_ok.astype(jnp.int32)
     return Carry(estimate, status, completed), nan_unless(is_ok, outputs)

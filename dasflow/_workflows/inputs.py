@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
 from .._filters.base import Filter
-from .._model.model import Model, dtype_of
+from .._model.model import Model, blank_state, dtype_of
 from .._model.schedule import as_times, make_schedule, to_clock
-from .._numerics.arguments import instance, is_traced, random_key, to_float
+from .._numerics.arguments import instance, is_traced, random_key, size, to_float
 from .driver import Cycles
 from .result import RunState
 
@@ -45,7 +45,7 @@ def as_observations(ys: Any, count: int) -> Float[Array, "time obs"]:
 
 
 def make_cycles(
-    model: Model, ts: Any, ys: Any, state: RunState | None = None
+    model: Model, ts: Any, ys: Any, state: RunState | None = None, *, truth: Any = None
 ) -> tuple[Cycles, Float[Array, "time+1 3"]]:
     """The cycles of a run from the model's start or from `state`, and their clocks."""
     times = as_times(ts)
@@ -56,4 +56,43 @@ def make_cycles(
     )
     numbers: Any = np.arange(times.size, dtype=np.int32) + (0 if state is None else state.cycles)
     has_gaps = is_traced(values) or bool(np.isnan(values).any())
-    return Cycles(schedule, values, numbers, has_gaps), clocks
+    if truth is not None:
+        truth = matching(truth, (times.size, blank_state(model).size))
+    return Cycles(schedule, values, numbers, has_gaps, truth), clocks
+
+
+def matching(truth: Any, shape: tuple[int, ...]) -> Float[Array, "... state"]:
+    """`truth` with the estimate's shape."""
+    values = to_float(truth, "truth")
+    if shape not in (values.shape, (*values.shape, 1)):
+        raise ArgumentError(
+            f"`truth` must have the estimate's shape, {shape}, but has shape {values.shape}."
+        )
+    return values.reshape(shape)
+
+
+def records_of(ts: Any, ys: Any, truth: Any) -> list[tuple[Any, Any, Any]]:
+    """The times, observations and truth of each record, for one record or several."""
+    is_list = isinstance(ys, list | tuple) and len(ys) > 0
+    has_own_times = isinstance(ts, list | tuple) and len(ts) > 0 and np.ndim(ts[0]) == 1
+    if not (has_own_times or (np.ndim(ys[0]) == 2 if is_list else np.ndim(ys) == 3)):
+        return [(ts, ys, truth)]
+    columns = (
+        ts if has_own_times else [ts] * len(ys),
+        ys,
+        [None] * len(ys) if truth is None else truth,
+    )
+    if len({len(column) for column in columns}) > 1:
+        raise ArgumentError(
+            f"`ts` and `truth` must have one entry for each of the {len(ys)} records."
+        )
+    return list(zip(*columns, strict=True))
+
+
+def check_burn_in(burn_in: int, cycles: int) -> int:
+    """The number of cycles that count."""
+    if size(burn_in, "burn_in", minimum=0) >= cycles:
+        raise ArgumentError(
+            f"`burn_in` must be below the {cycles} cycles of `ts`, but got {burn_in}."
+        )
+    return cycles - int(burn_in)

@@ -10,11 +10,13 @@ _UPDATES = 100
 _open_bars: list[Any] = []
 
 
-def progress_bar(total: int, description: str, unit: str, *, shown: bool = True) -> Any:
+def progress_bar(
+    total: int, description: str, unit: str, *, shown: bool = True, done: int = 0
+) -> Any:
     """A tqdm bar that suits the terminal or notebook."""
     from tqdm.auto import tqdm
 
-    return tqdm(total=total, desc=description, unit=unit, disable=not shown)
+    return tqdm(total=total, desc=description, unit=unit, initial=done, disable=not shown)
 
 
 def report_cycle(index: Int[Array, ""], total: int) -> None:

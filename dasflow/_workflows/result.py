@@ -41,7 +41,8 @@ class Result(eqx.Module):
         state: the state after the last good cycle.
         status: a `Status` code, zero if the run finished.
         failed_at: the index of the cycle that failed, or -1.
-        states, cov, custom, forecast_mean, forecast_variance: None unless `Save` asks for them.
+        states, cov, custom, forecast_mean, forecast_variance, innovations: None unless `Save`
+            asks for them.
     """
 
     times: Float[Array, " time"]
@@ -57,6 +58,7 @@ class Result(eqx.Module):
     custom: Any = None
     forecast_mean: Float[Array, "time state"] | None = None
     forecast_variance: Float[Array, "time state"] | None = None
+    innovations: Float[Array, "time obs"] | None = None
     _every: int = eqx.field(static=True, default=1)
 
     @property

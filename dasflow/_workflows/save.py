@@ -4,8 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from .._distributions.gaussian import factored
+from .._distributions.marginals import as_members
 from .._numerics.arguments import function, size
+from .._numerics.covariance import Diagonal
+from .._numerics.measurement import Measurement
+from .._numerics.trees import replace
 
 
 class Save(eqx.Module):
@@ -19,6 +26,8 @@ class Save(eqx.Module):
             are `result.saved_times`.
         forecast: keep `result.forecast_mean` and `result.forecast_variance`, from before each
             analysis and its inflation.
+        innovations: keep `result.innovations`: y less the forecast of it, divided by the standard
+            deviation that the forecast (before inflation) and the noise give it. NaN if missing.
     """
 
     states: bool = eqx.field(static=True)
@@ -26,6 +35,7 @@ class Save(eqx.Module):
     fn: Callable[[Any], Any] | None
     every: int = eqx.field(static=True)
     forecast: bool = eqx.field(static=True)
+    innovations: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -35,7 +45,9 @@ class Save(eqx.Module):
         fn: Callable[[Any], Any] | None = None,
         every: int = 1,
         forecast: bool = False,
+        innovations: bool = False,
     ):
+        self.innovations = bool(innovations)
         self.states, self.cov, self.forecast = bool(states), bool(cov), bool(forecast)
         self.fn = None if fn is None else function(fn, "fn", "the filter's state")
         self.every = size(every, "every")
@@ -48,3 +60,30 @@ class Save(eqx.Module):
         if self.fn is not None:
             kept["custom"] = self.fn(state)
         return kept
+
+    def of_forecast(self, forecast: Any, measurement: Measurement) -> dict[str, Any]:
+        """The same for the state before the analysis."""
+        kept = (
+            {"innovations": _normalised_innovation(forecast, measurement)}
+            if self.innovations
+            else {}
+        )
+        if self.forecast:
+            kept |= {"forecast_mean": forecast.mean, "forecast_variance": forecast.variance}
+        return kept
+
+
+def _normalised_innovation(forecast: Any, measurement: Measurement) -> Float[Array, " obs"]:
+    # With uncorrelated errors, each whitened entry is still that entry.
+    single = replace(measurement, noise=Diagonal(measurement.noise.variance))
+    members = as_members(forecast)
+    if members is None:
+        gaussian = factored(forecast)
+        S, d = single.linearised(gaussian.mean, gaussian.factor)
+        variance = jnp.sum(S**2, axis=0)
+    else:
+        Y, d = single.anomalies(members.particles)
+        predicted = members.with_particles(Y)
+        d, variance = d - predicted.mean, predicted.variance
+    z = d / jnp.sqrt(1 + variance)
+    return z if measurement.seen is None else jnp.where(measurement.seen, z, jnp.nan)

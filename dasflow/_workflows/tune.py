@@ -1,5 +1,6 @@
-"""Tune settings by gradient descent on the likelihood of the observations."""
+"""Tune settings by gradient descent on a run's loss."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,17 +10,17 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import ArgumentError
+from .._errors import ArgumentError, RunError
 from .._filters.base import Filter
-from .._model.model import Model, for_compiling
+from .._model.model import Model
 from .._numerics.arguments import size
-from .._numerics.trees import floats_as_arrays
 from .assimilate import assimilate
-from .driver import Cycles
-from .inputs import check_pair, key_for, make_cycles
-from .parameters import Coordinates, Setup, look_up
+from .coordinates import Coordinates
+from .inputs import records_of
+from .loss import Run, plan_runs, windowed_loss
+from .objectives import Objective
+from .parameters import Setup, look_up
 from .progress import progress_bar
-from .windowed import loss_and_gradient
 
 
 class Tuned(NamedTuple):
@@ -49,6 +50,9 @@ def tune(
     *,
     params: str | Sequence[str],
     key: PRNGKeyArray | None = None,
+    objective: str | Objective = "likelihood",
+    truth: Any = None,
+    repeats: int = 1,
     steps: int = 60,
     window: int | None = 20,
     burn_in: int = 0,
@@ -56,7 +60,7 @@ def tune(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     progress: bool = True,
 ) -> Tuned:
-    """Minimise the mean negative log-likelihood per cycle. No truth is needed.
+    """Minimise `loss`: by default minus the mean log-likelihood, which needs no truth.
 
     Every step runs the whole record with the same random numbers. Positive settings move in
     their logarithm, covariance matrices in their Cholesky factor, and other numbers relative to
@@ -65,48 +69,55 @@ def tune(
     Args:
         filter: the filter to start from.
         model: the model to start from.
-        ts: the observation times.
-        ys: the observations.
-        params: dotted paths, such as "filter.bandwidth" or "model.dynamics.drift.forcing".
+        ts: the observation times, as in `loss`.
+        ys: one record of observations or several, as in `loss`.
+        params: dotted paths, such as "filter.bandwidth" or "model.dynamics.drift.forcing". A
+            path to a module, such as a network, tunes all its arrays.
         key: a PRNG key.
+        objective: "likelihood", "rmse", "crps", or a function of a `Cycle`.
+        truth: the true states, for the objectives that need them.
+        repeats: run each record with this many keys.
         steps: the number of gradient steps.
         window: stop gradients every this many cycles. On a chaotic model the exact gradient is
             useless. None gives the exact one, which reaches the optimum of a stable model.
         burn_in: the number of cycles at the start that the loss leaves out.
         optimiser: an optax optimiser. The default is Adam on clipped gradients, with a step that
-            decays from 0.15 to nearly zero.
+            decays from 0.15 to nearly zero, and a tenth of that for modules.
         bounds: `(low, high)` by path, within the setting's own range. None leaves a side open.
         progress: show a progress bar.
 
     Returns:
-        The best point seen, judged by the loss itself.
+        The best point seen, judged by the loss itself. A step that is not finite is skipped,
+        with a warning at the end.
 
     Raises:
         RunError: if the run fails at the starting values.
     """
-    check_pair(filter, model)
+    runs = plan_runs(filter, model, ts, ys, truth, key, objective, burn_in, repeats)
     paths = [params] if isinstance(params, str) else list(params)
     if not paths:
         raise ArgumentError("`params` must name at least one setting, such as 'filter.inflation'.")
-    key, steps = key_for(filter, key), size(steps, "steps")
-    window = None if window is None else size(window, "window")
-    cycles, _ = make_cycles(model, ts, ys)
-    if size(burn_in, "burn_in", minimum=0) >= cycles.numbers.size:
-        raise ArgumentError(f"`burn_in` must be below the {cycles.numbers.size} cycles of `ts`.")
-
+    steps, window = size(steps, "steps"), None if window is None else size(window, "window")
     given = Setup(filter, model)
     coordinates = Coordinates(given, paths, bounds or {})
-    setup = Setup(floats_as_arrays(filter), for_compiling(model))
-    optimiser = optax.with_extra_args_support(optimiser or _default_optimiser(steps))
+    optimiser = optax.with_extra_args_support(optimiser or _default_optimiser(steps, coordinates))
     free = best = last_good = coordinates.to_free(given)
     optimiser_state, best_loss = optimiser.init(free), np.inf
     rows: list[dict[str, Any]] = []
 
+    def value_at(free: Any) -> Any:  # for optimisers that search along a line
+        return sum(_share(free, coordinates, *run, window, int(burn_in)) for run in runs)
+
     with progress_bar(steps, "tune", "step", shown=progress) as bar:
         for step in range(steps):
-            loss, gradient = _evaluate(setup, coordinates, free, cycles, key, window, int(burn_in))
+            parts = [_evaluate(free, coordinates, *run, window, int(burn_in)) for run in runs]
+            loss, gradient = jax.tree.map(lambda *each: sum(each), *parts)
             if step == 0 and not np.isfinite(loss):
-                assimilate(filter, model, ts, ys, key=key)  # raises, with the time and the cause
+                for (_, key, _), record in zip(
+                    runs, records_of(ts, ys, truth) * repeats, strict=True
+                ):
+                    assimilate(filter, model, *record[:2], key=key)  # raises with time and cause
+                raise RunError("`objective` is not finite at the starting values.")
             is_good = all(np.isfinite(x).all() for x in jax.tree.leaves((loss, gradient)))
             values = {k: v for k, v in coordinates.to_values(free).items() if eqx.is_array(v)}
             rows.append({"loss": loss, "skipped": not is_good} | values)
@@ -114,7 +125,9 @@ def tune(
                 best, best_loss = free, float(loss)
             if is_good:
                 last_good = free
-                updates, optimiser_state = optimiser.update(gradient, optimiser_state, free)
+                updates, optimiser_state = optimiser.update(
+                    gradient, optimiser_state, free, value=loss, grad=gradient, value_fn=value_at
+                )
                 free = coordinates.project(optax.apply_updates(free, updates))
             else:  # go half of the way back
                 free = jax.tree.map(lambda a, b: (a + b) / 2, free, last_good)
@@ -123,31 +136,33 @@ def tune(
 
     tuned = coordinates.apply(given, best)
     history = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+    if history["skipped"].any():
+        message = (
+            f"`tune` skipped {history['skipped'].sum()} of {steps} steps, whose loss or gradient"
+        )
+        warnings.warn(f"{message} was not finite. See `history['skipped']`.", stacklevel=2)
     found = {path: look_up(tuned, path) for path in paths}
     return Tuned(tuned.filter, tuned.model, history, found, best_loss)
 
 
-def _default_optimiser(steps: int) -> optax.GradientTransformation:
+def _default_optimiser(steps: int, coordinates: Coordinates) -> optax.GradientTransformation:
     # Short memories: the gradient of a diverged filter is a hundred times that near the optimum.
-    rate = optax.cosine_decay_schedule(0.15, steps, alpha=0.01)
-    return optax.chain(optax.clip_by_global_norm(10.0), optax.adam(rate, b1=0.5, b2=0.9))
+    adam = optax.adam(optax.cosine_decay_schedule(0.15, steps, alpha=0.01), b1=0.5, b2=0.9)
+    slower = optax.masked(optax.scale(0.1), coordinates.modules)
+    return optax.chain(optax.clip_by_global_norm(10.0), adam, slower)
 
 
-@eqx.filter_jit
-def _evaluate(
-    setup: Setup,
-    coordinates: Coordinates,
+def _share(
     free: Any,
-    cycles: Cycles,
+    coordinates: Coordinates,
+    run: Run,
     key: PRNGKeyArray,
+    share: Any,
     window: int | None,
     burn_in: int,
-) -> tuple[Float[Array, ""], Any]:
-    return loss_and_gradient(
-        lambda free: coordinates.apply(setup, free),
-        free,
-        cycles,
-        key,
-        window=window,
-        burn_in=burn_in,
-    )
+) -> Float[Array, ""]:
+    filter, model = coordinates.apply(Setup(run.filter, run.model), free)
+    return share * windowed_loss(run._replace(filter=filter, model=model), key, window, burn_in)
+
+
+_evaluate = eqx.filter_jit(eqx.filter_value_and_grad(_share))

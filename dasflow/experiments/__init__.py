@@ -11,7 +11,7 @@ from ._flows import (
 )
 from ._records import lynx_hare, nile
 from ._sondergaard import double_well_diffusion, sudden_expansion
-from ._standard import lorenz63, lorenz96
+from ._standard import hard_lorenz96, kuramoto_sivashinsky, lorenz63, lorenz96
 from ._stordal import bernoulli, stordal_lorenz96
 
 __all__ = [
@@ -19,6 +19,8 @@ __all__ = [
     "bernoulli",
     "brownian_double_well",
     "double_well_diffusion",
+    "hard_lorenz96",
+    "kuramoto_sivashinsky",
     "langevin",
     "lorenz63",
     "lorenz96",

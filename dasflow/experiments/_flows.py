@@ -100,10 +100,10 @@ def reich_lorenz63(cycles: int = 2000, members: int = 25) -> Experiment:
         ODE(systems.Lorenz63(), dt=0.01), Observation(Select([0]), 8.0), lorenz63().model.prior
     )
     filters = {
-        "bridge": EGMF(members, Kernels(0.8, shrink=True), inflation=1.05),
-        "reich": EGMF(members, Kernels(0.8), Reich(perturb=True, refit=True), inflation=1.05),
-        "rank-histogram": RankHistogram(members, 1.05),
-        "enkf": EnKF(members, 1.05),
+        "bridge": EGMF(members, Kernels(0.8, shrink=True), inflation=1.1),
+        "reich": EGMF(members, Kernels(1.0), Reich(perturb=True, refit=True), inflation=1.1),
+        "rank-histogram": RankHistogram(members, 1.1),
+        "enkf": EnKF(members, 1.2),
     }
     return Experiment(
         model, every(0.2, cycles), filters, burn_in=cycles // 20, names=("x", "y", "z")

@@ -1,15 +1,19 @@
 """The field's standard chaotic twins, with the scores that DAPPER's set-up files record."""
 
+import jax.random as jr
 import numpy as np
 
 from .. import systems
 from .._distributions.gaussian import Gaussian
 from .._filters.gaussian.enkf import EnKF
-from .._filters.gaussian.square_root import SqrtEnKF
+from .._filters.gaussian.square_root import LETKF, SqrtEnKF
 from .._filters.mixture.particle import ParticleFilter
+from .._filters.parts.inflation import AdaptiveInflation
+from .._filters.parts.localisation import Localisation
 from .._model.model import Model
-from .._model.observation import Observation
+from .._model.observation import Observation, Select
 from .._model.ode import ODE
+from .._model.simulate import simulate
 from ._experiment import Experiment, every
 
 
@@ -35,9 +39,47 @@ def lorenz63(cycles: int = 2000) -> Experiment:
 def lorenz96(cycles: int = 3000, variables: int = 40) -> Experiment:
     """Lorenz-96 with every variable observed every 0.05, with variance 1."""
     model = Model(ODE(systems.Lorenz96(), dt=0.05), Observation(noise=1.0), _near_rest(variables))
-    filters = {"enkf": EnKF(40, 1.06), "sqrt": SqrtEnKF(24, 1.013, rotate=True)}
-    expected = {"enkf": 0.22, "sqrt": 0.18}
+    filters = {
+        "enkf": EnKF(40, 1.06),
+        "sqrt": SqrtEnKF(24, 1.013, rotate=True),
+        "letkf": LETKF(7, 1.04, localisation=_ring(4 * 1.82, variables), rotate=True),
+    }
+    expected = {"enkf": 0.22, "sqrt": 0.18, "letkf": 0.22}
     return Experiment(model, every(0.05, cycles), filters, expected, min(400, cycles // 5))
+
+
+def hard_lorenz96(cycles: int = 1000) -> Experiment:
+    """Lorenz-96 with every second variable observed every 0.4, with variance 0.5."""
+    model = Model(
+        ODE(systems.Lorenz96(), dt=0.05), Observation(Select(range(1, 40, 2)), 0.5), _near_rest(40)
+    )
+    filters = {
+        "sqrt": SqrtEnKF(400, AdaptiveInflation(), rotate=True),
+        "letkf": LETKF(400, 1.01, localisation=_ring(10.0, 40), rotate=True),
+    }
+    expected = {"sqrt": 0.80, "letkf": 0.79}
+    return Experiment(model, every(0.4, cycles), filters, expected, min(50, cycles // 5))
+
+
+def kuramoto_sivashinsky(cycles: int = 2000) -> Experiment:
+    """The Kuramoto-Sivashinsky equation with all 128 points observed every 1, with variance 1."""
+    system, x = systems.KuramotoSivashinsky(), np.arange(1, 129) * np.pi / 64
+    dynamics, observation = ODE(system, dt=0.5, solver=system.solver), Observation(noise=1.0)
+    spin_up = Model(dynamics, observation, Gaussian(np.cos(x) * (1 + np.sin(x)), 0.0))
+    start = simulate(spin_up, [150.0], key=jr.key(0))[0][0]
+    filters = {
+        "letkf": LETKF(6, 1.06, localisation=_ring(25.0, 128), rotate=True),
+        "sqrt": SqrtEnKF(20, 1.03, rotate=True),
+    }
+    model, expected = (
+        Model(dynamics, observation, Gaussian(start, 0.001)),
+        {"letkf": 0.14, "sqrt": 0.115},
+    )
+    return Experiment(model, every(1.0, cycles), filters, expected, min(400, cycles // 5))
+
+
+def _ring(radius: float, variables: int) -> Localisation:
+    return Localisation(radius, np.arange(variables), period=variables)
 
 
 def _near_rest(variables: int) -> Gaussian:

@@ -1,5 +1,21 @@
-"""Scores of a filter against a truth."""
+"""Scores. Each takes a `Result` with the true states, or one distribution with one true state.
 
-from .._workflows.scores import rmse
+`burn_in` is the number of cycles to leave out. Scores of the distribution use `result.states`,
+with their weights, if the run saved them. Otherwise they take it as Gaussian. A failed run
+scores NaN.
+"""
 
-__all__ = ["rmse"]
+from ._distributions import coverage, crps, energy_score, marginal_kl, rank_histogram
+from ._moments import effective_size, innovations, rmse, spread
+
+__all__ = [
+    "coverage",
+    "crps",
+    "effective_size",
+    "energy_score",
+    "innovations",
+    "marginal_kl",
+    "rank_histogram",
+    "rmse",
+    "spread",
+]

@@ -2,6 +2,7 @@
 
 from ._channel import ChannelFlow
 from ._chaotic import Lorenz63, Lorenz96
+from ._kuramoto import KuramotoSivashinsky
 from ._populations import LotkaVolterra
 from ._wells import Bernoulli, CosineWell, DoubleWell, Langevin
 
@@ -10,6 +11,7 @@ __all__ = [
     "ChannelFlow",
     "CosineWell",
     "DoubleWell",
+    "KuramotoSivashinsky",
     "Langevin",
     "Lorenz63",
     "Lorenz96",

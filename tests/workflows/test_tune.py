@@ -1,5 +1,9 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -74,3 +78,80 @@ def test_rescues_a_diverged_enkf_on_lorenz96():
 def test_bad_requests_are_named(options, message):
     with pytest.raises(df.ArgumentError, match=message):
         tune_nile(filter=df.AGM(10), **options)
+
+
+def test_loss_has_the_gradient_of_a_windowed_run_and_weighs_records_by_length():
+    def model(noise):
+        return df.Model(df.Linear(1.0, noise), NILE.model.observation, NILE.model.prior, t0=1871)
+
+    def direct(noise):
+        runs = (
+            df.assimilate(df.Kalman(), model(noise), NILE.ts[:n], NILE.ys[:n], window=7)
+            for n in (20, 30)
+        )
+        return -sum(run.log_likelihood for run in runs) / 50
+
+    def public(noise):
+        ts, ys = ([x[:20], x[:30]] for x in (NILE.ts, NILE.ys))
+        return df.loss(df.Kalman(), model(noise), ts, ys, window=7)
+
+    assert_allclose(jax.value_and_grad(public)(900.0), jax.value_and_grad(direct)(900.0))
+    assert_allclose(public(900.0), direct(900.0))
+
+
+def test_memory_of_the_gradient_is_bounded_by_the_window():
+    def temporary_bytes(cycles):
+        e = df.experiments.lorenz96(cycles)
+        ys = np.zeros((cycles, 40))
+        gradient = jax.grad(lambda x: df.loss(df.EnKF(20, x), e.model, e.ts, ys, key=KEY))
+        return jax.jit(gradient).lower(1.0).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary_bytes(2000) < 1.2 * temporary_bytes(100)
+
+
+@pytest.mark.parametrize("objective", ["rmse", "crps", lambda c: jnp.sum((c.mean - c.truth) ** 2)])
+def test_objectives_against_a_truth_find_the_true_noise(objective):
+    def model(noise):
+        return df.Model(df.Linear(0.9, 1.0), df.Observation(noise=noise), df.Gaussian(0.0, 1.0))
+
+    ts = np.arange(1, 1001)
+    truth, ys = jax.vmap(lambda key: df.simulate(model(2.0), ts, key=key))(jr.split(KEY, 4))
+    options = {"objective": objective, "truth": truth, "window": None, "progress": False}
+    tuned = df.tune(df.Kalman(), model(10.0), ts, ys, params="model.observation.noise", **options)
+    assert (
+        tuned.loss
+        <= df.loss(df.Kalman(), model(2.0), ts, ys, objective=objective, truth=truth) + 1e-5
+    )
+    assert 1.5 < tuned.model.observation.noise < 2.7
+
+
+def test_a_step_that_is_not_finite_is_skipped_and_reported():
+    def objective(cycle):  # falls with the variance, until it is NaN
+        return jnp.where(cycle.variance[0] < 1500, jnp.nan, cycle.variance[0])
+
+    with pytest.warns(UserWarning, match="skipped"):
+        tuned = tune_nile("model.observation.noise", objective=objective, steps=30)
+    assert tuned.history["skipped"].any() and np.isfinite(tuned.loss)
+
+
+def test_network_in_the_model_and_a_line_search_optimiser():
+    class Step(eqx.Module):
+        net: eqx.nn.Linear
+
+        def __call__(self, t, x):
+            return self.net(x)
+
+    ts, prior = np.arange(1, 301), df.Gaussian(0.0, 1.0)
+    _, ys = df.simulate(
+        df.Model(df.Linear(0.8, 1.0), df.Observation(noise=1e-6), prior), ts, key=KEY
+    )
+    model = df.Model(
+        df.Map(Step(eqx.nn.Linear(1, 1, key=KEY)), 1.0), df.Observation(noise=1e-6), prior
+    )
+    options = {"optimiser": optax.lbfgs(), "steps": 5, "burn_in": 1, "progress": False}
+    net = df.tune(
+        df.Kalman(), model, ts, ys, params="model.dynamics.fn.net", **options
+    ).model.dynamics.fn.net
+    assert_allclose(
+        [net.weight[0, 0], net.bias[0]], np.polyfit(ys[:-1, 0], ys[1:, 0], 1), atol=2e-3
+    )

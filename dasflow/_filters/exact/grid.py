@@ -69,7 +69,9 @@ class GridFilter(Filter):
         lower, upper = (jnp.broadcast_to(edge, (n,)) for edge in (self.lower, self.upper))
         grid = GridDensity(jnp.zeros(shape, lower.dtype), lower, upper, shape)
         if isinstance(model.prior, Ensemble | GridDensity):
-            points = getattr(model.prior, "particles", getattr(model.prior, "points", None))
+            points = (
+                model.prior.particles if isinstance(model.prior, Ensemble) else model.prior.points
+            )
             return _normalised(deposited(grid, points, model.prior.weights))
 
         # A prior that is narrower than a cell is widened until the grid can hold it.

@@ -18,6 +18,7 @@ from ..._numerics.rk4 import RK4
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..exact.kalman import SquareRootKalman
+from ..parts.localisation import Localisation
 
 # One Euler step covers an increment while it shrinks no variance by more than this part.
 _EULER_LIMIT = 0.1
@@ -29,8 +30,10 @@ class KalmanFlow(EnsembleFilter):
     perturb: bool = eqx.field(static=True)
     _integrator: Integrator
 
-    def __init__(self, members: int, inflation: Any, perturb: bool, integrator: Integrator):
-        super().__init__(members, inflation)
+    def __init__(
+        self, members: int, inflation: Any, perturb: bool, integrator: Integrator, localisation: Any
+    ):
+        super().__init__(members, inflation, localisation)
         self.perturb, self._integrator = bool(perturb), integrator
 
     def update(
@@ -41,6 +44,8 @@ class KalmanFlow(EnsembleFilter):
 
     def _log_likelihood(self, prior: Ensemble, measurement: Measurement) -> Float[Array, ""]:
         Y, d = measurement.anomalies(prior.particles)
+        if self.localisation is not None:
+            return measurement.log_marginal_evidence(Y, d)
         return measurement.log_evidence(Gain(Y / math.sqrt(prior.members - 1)), d)
 
     def _step(self, stiffness: Float[Array, ""]) -> Float[Array, ""]:
@@ -68,11 +73,20 @@ class KalmanFlow(EnsembleFilter):
                 Y_perturbed, d_perturbed = measurement.anomalies(ensembles[1])
                 innovations.append(d_perturbed - Y_perturbed + noise)
             A = (x - jnp.mean(x, axis=0)) / (N - 1)
-            return tuple(jnp.linalg.multi_dot([rows, Y.T, A]) for rows in innovations)
+            if self.localisation is None:
+                return tuple(_regress(A, Y, rows) for rows in innovations)
+            return tuple(
+                self.localisation.map(_regress, measurement, A, Y, rows) for rows in innovations
+            )
 
         def plan(s: Array, ensembles: tuple[Array, ...], memory: None) -> Stage:
             Y, _ = measurement.anomalies(ensembles[0])
-            return Stage(field, self._step(_stiffness(Y) / (N - 1)))
+            if self.localisation is None:
+                return Stage(field, self._step(_stiffness(Y) / (N - 1)))
+            traces = self.localisation.map(
+                lambda _, Y: jnp.sum(Y**2)[None], measurement, particles, Y
+            )
+            return Stage(field, self._step(jnp.max(traces) / (N - 1)))
 
         return self._integrator.advance(plan, (particles,) * (1 + self.perturb), end=share)[0][-1]
 
@@ -91,6 +105,7 @@ class ContinuousEnKF(KalmanFlow):
             observation far more precise than the forecast stays stable at a logarithmic cost.
         solver: a diffrax solver. The default is `RK4()`.
         stepsize_controller: a diffrax controller, to pick the steps by an error estimate.
+        localisation: a `Localisation`, which here tapers P Hᵀ.
     """
 
     def __init__(
@@ -102,9 +117,10 @@ class ContinuousEnKF(KalmanFlow):
         steps: int = 4,
         solver: Any = None,
         stepsize_controller: Any = None,
+        localisation: Localisation | None = None,
     ):
         integrator = Integrator(steps, solver or RK4(), stepsize_controller)
-        super().__init__(members, inflation, perturb, integrator)
+        super().__init__(members, inflation, perturb, integrator, localisation)
 
 
 class KalmanBucy(KalmanFlow):
@@ -118,10 +134,18 @@ class KalmanBucy(KalmanFlow):
         members: the ensemble size.
         inflation: multiplies the forecast anomalies before each increment.
         perturb: use the form with perturbed observations, - P Gᵀ C⁻¹ (g(x_i) dt - dz + C^½ du_i).
+        localisation: a `Localisation`, which here tapers P Gᵀ.
     """
 
-    def __init__(self, members: int, inflation: Any = 1.0, *, perturb: bool = False):
-        super().__init__(members, inflation, perturb, Integrator(1, diffrax.Euler()))
+    def __init__(
+        self,
+        members: int,
+        inflation: Any = 1.0,
+        *,
+        perturb: bool = False,
+        localisation: Localisation | None = None,
+    ):
+        super().__init__(members, inflation, perturb, Integrator(1, diffrax.Euler()), localisation)
 
     def _step(self, stiffness: Float[Array, ""]) -> Float[Array, ""]:
         return _euler_step(stiffness)
@@ -148,6 +172,12 @@ class ExtendedKalmanBucy(SquareRootKalman):
         S, d = measurement.linearised(state.mean, state.factor)
         after, _ = Integrator(1, diffrax.Euler()).advance(plan, (state.mean, state.factor))
         return FactoredGaussian(*after), {"log_likelihood": measurement.log_evidence(Gain(S), d)}
+
+
+def _regress(
+    A: Float[Array, "member state"], Y: Float[Array, "member obs"], rows: Float[Array, "member obs"]
+) -> Float[Array, "member state"]:
+    return jnp.linalg.multi_dot([rows, Y.T, A])
 
 
 def _stiffness(S: Float[Array, "rank obs"]) -> Float[Array, ""]:

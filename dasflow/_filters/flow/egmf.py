@@ -14,11 +14,13 @@ from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored
 from ..._distributions.subspace import Subspace
 from ..._errors import ArgumentError
 from ..._numerics.arguments import instance, size
+from ..._numerics.covariance import Diagonal
 from ..._numerics.factors import lower_inverse
 from ..._numerics.measurement import Measurement
 from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
+from ..parts.localisation import Localisation
 from .base import Flow, Transport
 from .bridge import Bridge
 
@@ -39,6 +41,8 @@ class EGMF(EnsembleFilter):
             of each component.
         paths: keep the members at s = 0, 1 / paths, ..., 1 in the diagnostic `paths`.
         inflation: multiplies the forecast anomalies before the analysis.
+        localisation: a `Localisation`. Each variable then flows with the forecasts of the
+            observations near it, under a mixture of its own.
     """
 
     mixture: MixtureFit | GaussianMixture
@@ -55,17 +59,41 @@ class EGMF(EnsembleFilter):
         dimensions: int | None = None,
         paths: int | None = None,
         inflation: Any = 1.0,
+        localisation: Localisation | None = None,
     ):
-        super().__init__(members, inflation)
+        super().__init__(members, inflation, localisation)
         self.mixture = instance(mixture or EM(2), "mixture", MixtureFit | GaussianMixture, "EM(2)")
         self.flow = instance(flow or Bridge(), "flow", Flow, "Bridge()")
         self.dimensions = None if dimensions is None else size(dimensions, "dimensions")
         self.paths = None if paths is None else size(paths, "paths")
-        if isinstance(mixture, GaussianMixture) and getattr(flow, "refit", False):
-            raise ArgumentError("`refit` needs a `mixture` such as EM(2), not a known one.")
+        if isinstance(mixture, GaussianMixture) and (localisation or getattr(flow, "refit", False)):
+            raise ArgumentError(
+                "`refit` and `localisation` need a `mixture` such as EM(2), not a known one."
+            )
 
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        if self.localisation is None:
+            return self._move(prior, measurement, key)
+
+        def analyse(x: Array, Y: Array, d: Array) -> tuple[Array, Array, Any]:
+            m, unit = d.size, Diagonal(jnp.ones_like(d))
+            local = Measurement(measurement.t, d, lambda t, z: z[:m], unit, has_gaps=False)
+            moved, info = self._move(Ensemble(jnp.hstack([Y, x])), local, key)
+            paths = info["paths"][..., m:] if self.paths else None
+            return moved.particles[:, m:], info["components"][None], paths
+
+        Y, d = measurement.anomalies(prior.particles)
+        moved, sizes, paths = self.localisation.map(analyse, measurement, prior.particles, Y, d)
+        info = {
+            "log_likelihood": measurement.log_marginal_evidence(Y, d),
+            "components": sizes.max(),
+        }
+        return prior.with_particles(moved), info | ({"paths": paths} if self.paths else {})
+
+    def _move(
+        self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         fit_key, flow_key = jr.split(key)
         subspace = Subspace(prior, self._dimensions(prior))

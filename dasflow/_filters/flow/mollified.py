@@ -21,6 +21,8 @@ from ..._numerics.rk4 import RK4
 from ..._numerics.stepping import Interval
 from ..._numerics.trees import replace
 from ..base import Info
+from ..parts.inflation import Inflation
+from ..parts.localisation import Localisation
 from .continuous import KalmanFlow
 
 
@@ -47,12 +49,23 @@ class MollifiedEnKF(KalmanFlow):
         width: the hat's half-width, in model time. It sets a loop's length, so it is static.
         inflation: multiplies the anomalies at the start of each window.
         perturb: use perturbed observations.
+        localisation: a `Localisation`.
     """
 
     width: float = eqx.field(static=True)
 
-    def __init__(self, members: int, width: float, inflation: Any = 1.0, *, perturb: bool = False):
-        super().__init__(members, inflation, perturb, Integrator(4, RK4()))
+    def __init__(
+        self,
+        members: int,
+        width: float,
+        inflation: Any = 1.0,
+        *,
+        perturb: bool = False,
+        localisation: Localisation | None = None,
+    ):
+        super().__init__(members, inflation, perturb, Integrator(4, RK4()), localisation)
+        if isinstance(inflation, Inflation):
+            raise ArgumentError("`MollifiedEnKF` takes `inflation` as numbers only.")
         if is_traced(width):
             raise ArgumentError("`width` sets the number of steps, so it cannot be traced.")
         setting(width, "width", POSITIVE)
@@ -102,13 +115,15 @@ class MollifiedEnKF(KalmanFlow):
             begins = start + h * jnp.arange(steps, dtype=t.dtype)
             return lax.scan(step, x, (begins, shares, jr.split(key, (steps, 2))))[0]
 
-        x = self.inflate(Ensemble(state.running)).particles
+        x = self._inflate(Ensemble(state.running), measurement, key)[0].particles
         middle = half(x, t + state.offset, -state.offset, rising, keys[0])
         width = jnp.full_like(t, self.width)
         running = half(middle, t, width, rising[::-1], keys[1])
         now = self._flow(middle, measurement, keys[2], 0.5)
-        info = {"log_likelihood": self._log_likelihood(self.inflate(state), measurement)}
-        return _Offset(now, running, width), info
+        log_likelihood = self._log_likelihood(
+            self._inflate(state, measurement, key)[0], measurement
+        )
+        return _Offset(now, running, width), {"log_likelihood": log_likelihood}
 
     def _steps(self, transition: Any) -> int:
         return max(math.ceil(self.width / transition.dynamics.dt - 1e-6), 1)

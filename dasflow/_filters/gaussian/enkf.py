@@ -11,6 +11,7 @@ from ..._numerics.gain import Gain
 from ..._numerics.measurement import Measurement
 from ..base import Info
 from ..ensemble import EnsembleFilter
+from ..parts.localisation import Localisation
 
 
 class EnKF(EnsembleFilter):
@@ -22,18 +23,34 @@ class EnKF(EnsembleFilter):
     Args:
         members: the ensemble size.
         inflation: multiplies the forecast anomalies before the analysis.
+        localisation: a `Localisation`.
     """
 
-    def __init__(self, members: int, inflation: Any = 1.0):
-        super().__init__(members, inflation)
+    def __init__(
+        self, members: int, inflation: Any = 1.0, *, localisation: Localisation | None = None
+    ):
+        super().__init__(members, inflation, localisation)
 
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         Y, d = measurement.anomalies(prior.particles)
-        gain = Gain(Y * (1 / math.sqrt(prior.members - 1)))
+        S = Y * (1 / math.sqrt(prior.members - 1))
         noise = measurement.perturbations(prior.members, key)
         innovations = d - Y + (noise - jnp.mean(noise, axis=0))
-        posterior = prior.particles + gain.increment(innovations, prior.factor)
-        info = {"log_likelihood": measurement.log_evidence(gain, d)}
-        return prior.with_particles(posterior), info
+        if self.localisation is None:
+            gain = Gain(S)
+            increments = gain.increment(innovations, prior.factor)
+            log_likelihood = measurement.log_evidence(gain, d)
+        else:
+            increments = self.localisation.map(
+                lambda F, S, rows: Gain(S).increment(rows, F),
+                measurement,
+                prior.factor,
+                S,
+                innovations,
+            )
+            log_likelihood = measurement.log_marginal_evidence(Y, d)
+        return prior.with_particles(prior.particles + increments), {
+            "log_likelihood": log_likelihood
+        }

@@ -8,12 +8,14 @@ import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
+from ..._errors import ArgumentError
 from ..._numerics import draws
 from ..._numerics.factors import contrasts, from_contrasts, gram_root
 from ..._numerics.gain import Gain
 from ..._numerics.measurement import Measurement
 from ..base import Info
 from ..ensemble import EnsembleFilter
+from ..parts.localisation import Localisation
 
 
 class _SquareRoot(EnsembleFilter):
@@ -21,9 +23,12 @@ class _SquareRoot(EnsembleFilter):
 
     rotate: bool = eqx.field(static=True)
 
-    def __init__(self, members: int, inflation: Any, rotate: bool):
-        super().__init__(members, inflation)
+    def __init__(self, members: int, inflation: Any, rotate: bool, localisation: Any):
+        super().__init__(members, inflation, localisation)
         self.rotate = bool(rotate)
+
+    def _redraws(self) -> bool:
+        return self.rotate
 
     @abc.abstractmethod
     def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]: ...
@@ -33,12 +38,23 @@ class _SquareRoot(EnsembleFilter):
     ) -> tuple[Ensemble, Info]:
         scale = math.sqrt(prior.members - 1)
         Y, d = measurement.anomalies(prior.particles)
-        F, gain = contrasts(prior.factor), Gain(contrasts(Y) * (1 / scale))
-        mean, factor = prior.mean + gain.increment(d, F), self._shrink(gain, F)
-        if self.rotate:
-            factor = rotated(factor, key)
-        info = {"log_likelihood": measurement.log_evidence(gain, d)}
-        return prior.with_particles(mean + scale * from_contrasts(factor)), info
+        F, S = contrasts(prior.factor), contrasts(Y) * (1 / scale)
+
+        def condition(F: Array, gain: Gain, d: Array) -> tuple[Array, Array]:
+            return gain.increment(d, F), self._shrink(gain, F)
+
+        if self.localisation is None:
+            gain = Gain(S)
+            (shift, F), log_likelihood = condition(F, gain, d), measurement.log_evidence(gain, d)
+        else:
+            shift, F = self.localisation.map(
+                lambda F, S, d: condition(F, Gain(S), d), measurement, F, S, d
+            )
+            log_likelihood = measurement.log_marginal_evidence(Y, d)
+        anomalies = scale * from_contrasts(rotated(F, key) if self.rotate else F)
+        return prior.with_particles(prior.mean + shift + anomalies), {
+            "log_likelihood": log_likelihood
+        }
 
 
 def rotated(factor: Float[Array, "rank state"], key: PRNGKeyArray) -> Float[Array, "rank state"]:
@@ -56,13 +72,22 @@ class SqrtEnKF(_SquareRoot):
         inflation: multiplies the forecast anomalies before the analysis.
         rotate: mix the members by a random rotation that keeps the mean and covariance. This
             stops one member from carrying most of the spread on strongly nonlinear models.
+        localisation: a `Localisation`.
     """
 
-    def __init__(self, members: int, inflation: Any = 1.0, *, rotate: bool = False):
-        super().__init__(members, inflation, rotate)
+    def __init__(
+        self,
+        members: int,
+        inflation: Any = 1.0,
+        *,
+        rotate: bool = False,
+        localisation: Localisation | None = None,
+    ):
+        super().__init__(members, inflation, rotate, localisation)
 
     def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
-        return gain.shrink(F) if self.rotate else gain.shrink_evenly(F)
+        is_mixed = self.rotate and self.localisation is None
+        return gain.shrink(F) if is_mixed else gain.shrink_evenly(F)
 
 
 class ETKF(_SquareRoot):
@@ -72,10 +97,43 @@ class ETKF(_SquareRoot):
         members: the ensemble size.
         inflation: multiplies the forecast anomalies before the analysis.
         rotate: as in `SqrtEnKF`.
+        localisation: a `Localisation`.
     """
 
-    def __init__(self, members: int, inflation: Any = 1.0, *, rotate: bool = False):
-        super().__init__(members, inflation, rotate)
+    def __init__(
+        self,
+        members: int,
+        inflation: Any = 1.0,
+        *,
+        rotate: bool = False,
+        localisation: Localisation | None = None,
+    ):
+        super().__init__(members, inflation, rotate, localisation)
 
     def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
         return gain.shrink_symmetric(F)
+
+
+class LETKF(ETKF):
+    """The local ETKF of Hunt, Kostelich and Szunyogh (2007): an `ETKF` for each variable.
+
+    Args:
+        members: the ensemble size.
+        inflation: multiplies the forecast anomalies before the analysis.
+        localisation: a `Localisation`. It is required.
+        rotate: as in `SqrtEnKF`.
+    """
+
+    def __init__(
+        self,
+        members: int,
+        inflation: Any = 1.0,
+        *,
+        localisation: Localisation | None = None,
+        rotate: bool = False,
+    ):
+        if localisation is None:
+            raise ArgumentError(
+                "`LETKF` needs `localisation=Localisation(radius, coordinates)`, or use ETKF."
+            )
+        super().__init__(members, inflation, rotate=rotate, localisation=localisation)

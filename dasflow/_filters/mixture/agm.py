@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -23,6 +24,8 @@ from ..._numerics.precision import full_precision
 from ..._numerics.trees import replace, select
 from ..base import Info
 from ..ensemble import EnsembleFilter
+from ..parts.localisation import Localisation
+from .local import with_local_moments
 
 # Without resampling the centres contract faster than their kernels, until the kernel covariance
 # overflows. Resample once the kernels' variance has outgrown the centres' by this much.
@@ -48,6 +51,11 @@ class KernelEnsemble(Ensemble):
     def factor(self) -> Float[Array, "2*member state"]:
         """A factor of the covariance between the centres plus that within a kernel."""
         return jnp.concatenate([super().factor, self._kernel_factor], axis=-2)
+
+    @property
+    def kernel_variance(self) -> Float[Array, " state"]:
+        """The variance of each variable within a kernel."""
+        return jnp.sum(self._kernel_factor**2, axis=-2)
 
     @property
     @full_precision
@@ -81,6 +89,8 @@ class AGM(EnsembleFilter):
         match_moments: correct the new members to the exact posterior mean and covariance.
         perturb: spread the members by perturbed observations, not by draws from the kernels.
         inflation: multiplies the forecast anomalies before the analysis.
+        localisation: a `Localisation`. Each variable then has its own weights, and its members
+            are not drawn but given the local mixture's mean and variance.
     """
 
     bandwidth: Float[Array, ""]
@@ -105,8 +115,14 @@ class AGM(EnsembleFilter):
         match_moments: bool = False,
         perturb: bool = False,
         inflation: Any = 1.0,
+        localisation: Localisation | None = None,
     ):
-        super().__init__(members, inflation)
+        super().__init__(members, inflation, localisation)
+        if localisation is not None and (perturb or resampler or threshold is not None):
+            raise ArgumentError(
+                "With `localisation` nothing is drawn, so `perturb`, `resampler` and `threshold` "
+                "have no meaning."
+            )
         if perturb and (shrink or match_moments or threshold is not None):
             raise ArgumentError(
                 "`perturb` replaces the kernels' own spread, so it cannot be combined with "
@@ -129,44 +145,41 @@ class AGM(EnsembleFilter):
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        N = prior.members
-        origin = jnp.mean(prior.particles, axis=0)
+        N, origin = prior.members, jnp.mean(prior.particles, axis=0)
         A, to_state = prior.particles - origin, lambda rows: rows
+        Y, d = measurement.anomalies(prior.particles)
+        if self.localisation is not None:
+
+            def analyse(A: Array, Y: Array, d: Array) -> tuple[Array, Info]:
+                mixture, _, info = self._condition(prior, A, Y, d, measurement)
+                return with_local_moments(A, Y, mixture), jax.tree.map(jnp.atleast_1d, info)
+
+            members, info = self.localisation.map(analyse, measurement, A, Y, d)
+            info = jax.tree.map(jnp.mean, info)
+            info["log_likelihood"] = measurement.log_marginal_evidence(Y, d)
+            return prior.with_particles(origin + members), info
+
         if self.match_moments:  # it needs a covariance of full rank
             A, to_state = in_own_span(A)
-        Y, d = measurement.anomalies(prior.particles)
-
-        # The prior mixture has centres origin + a A and kernel covariance FᵀF.
-        a, W = self._kernels(prior)
-        F, gain = jnp.dot(W, A), Gain(jnp.dot(W, Y))
-        innovations = d - a * Y
-
-        # Eq. 2.15, then eqs. 3.6 and 3.2.
-        evidence = measurement.log_evidence(gain, innovations)
-        log_weights, log_likelihood = reweight(log_weights_or_equal(prior), evidence)
-        n_eff = effective_size(log_weights)
-        alpha = jnp.minimum(n_eff / N, 1) if self.alpha is None else self.alpha
-        log_weights = safe_log(alpha * jnp.exp(log_weights) + (1 - alpha) / N)
-        centres = a * A + gain.increment(innovations, F)
-        mixture = KernelMixture(log_weights, centres, gain.shrink(F))
-
+        mixture, gain, info = self._condition(prior, A, Y, d, measurement)
+        (a, W), log_weights, n_eff = (
+            self._kernels(prior),
+            mixture.log_weights,
+            info["effective_size"],
+        )
         if self.perturb:
             picks, equal = resample(self.resampler, log_weights, jr.fold_in(key, 1))
             noise = measurement.perturbations(N, key)
-            members = centres[picks] + gain.increment(noise - jnp.mean(noise, axis=0), F)
+            members = mixture.centres[picks] + gain.increment(
+                noise - jnp.mean(noise, axis=0), W * A
+            )
         else:
             members, equal = mixture.draw(self.resampler, key)
         if self.match_moments:
             members = match_moments(members, mixture.mean, mixture.total_factor)
         posterior = replace(prior, particles=origin + to_state(members), log_weights=equal)
         mixture = mixture.mapped(to_state)
-        info = {
-            "log_likelihood": log_likelihood,
-            "mean": origin + mixture.mean,
-            "variance": mixture.variance,
-            "effective_size": n_eff,
-            "alpha": alpha,
-        }
+        info |= {"mean": origin + mixture.mean, "variance": mixture.variance}
         if self.threshold is None or not isinstance(prior, KernelEnsemble):
             return posterior, info
 
@@ -177,6 +190,24 @@ class AGM(EnsembleFilter):
         centres = origin + mixture.centres
         kept = replace(prior, particles=centres, log_weights=log_weights, W=W, is_sample=False)
         return select(is_due, KernelEnsemble(posterior), kept), info | {"resampled": is_due}
+
+    def _condition(
+        self, prior: Ensemble, A: Array, Y: Array, d: Array, measurement: Measurement
+    ) -> tuple[KernelMixture, Gain, Info]:
+        """Eqs. 2.15, 3.6 and 3.2, for kernels with the centres a A and the covariance FᵀF."""
+        N, (a, W) = prior.members, self._kernels(prior)
+        F, gain, innovations = jnp.dot(W, A), Gain(jnp.dot(W, Y)), d - a * Y
+        evidence = measurement.log_evidence(gain, innovations)
+        log_weights, log_likelihood = reweight(log_weights_or_equal(prior), evidence)
+        n_eff = effective_size(log_weights)
+        alpha = jnp.minimum(n_eff / N, 1) if self.alpha is None else self.alpha
+        log_weights = safe_log(alpha * jnp.exp(log_weights) + (1 - alpha) / N)
+        mixture = KernelMixture(log_weights, a * A + gain.increment(innovations, F), gain.shrink(F))
+        return (
+            mixture,
+            gain,
+            {"log_likelihood": log_likelihood, "effective_size": n_eff, "alpha": alpha},
+        )
 
     def _kernels(self, prior: Ensemble) -> tuple[Any, Float[Array, "..."]]:
         """The centres' shrinkage a, and W: a scalar where it is a multiple of the identity."""

@@ -41,6 +41,9 @@ class MaximumEntropy(EnsembleFilter):
         example = "GaussianMixture(weights, means, covs)"
         self.climate = instance(climate, "climate", GaussianMixture, example)
 
+    def _redraws(self) -> bool:
+        return True
+
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
@@ -83,10 +86,11 @@ def nearest_with_moments(
         log_mass = log_bases + log_widths + jnp.sum(w**2, axis=1) / 2
         return FactoredMixture(log_mass, jnp.einsum("ki,kij->kj", w, F), F), A
 
-    def dual(theta: Array) -> Array:
-        """Convex, and its gradient is the error in the moments."""
+    def dual(theta: Array, barrier: Any = 0.0) -> Array:
+        """Convex. Without the barrier, its gradient is the error in the moments."""
         mixture, A = tilt(theta)
-        return logsumexp(mixture.log_weights) + jnp.trace(A) / 2
+        log_widths = jnp.sum(jnp.log(jnp.diagonal(mixture.factors, axis1=1, axis2=2)))
+        return logsumexp(mixture.log_weights) + jnp.trace(A) / 2 + barrier * log_widths
 
     start = np.concatenate([np.zeros(n), rows == columns]).astype(mean.dtype)
     found, _ = tilt(_root_of_gradient(dual, jnp.asarray(start)))
@@ -95,26 +99,30 @@ def nearest_with_moments(
     )
 
 
-def _root_of_gradient(dual: Callable[[Array], Array], start: Array) -> Array:
+def _root_of_gradient(dual: Callable[..., Array], start: Array) -> Array:
     """Newton's method, differentiated implicitly. NaN if it does not converge.
 
-    Steps are halved until the dual falls, since it is NaN where a precision is not positive.
+    The dual is NaN where a precision is not positive, and the root can lie very near there. So
+    steps are halved until the dual falls, and a barrier that fades keeps them off that edge.
     """
     eps = jnp.finfo(start.dtype).eps
     lengths = 0.5 ** jnp.arange(24, dtype=start.dtype)
 
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        theta, _, count = carry
-        value, gradient = jax.value_and_grad(dual)(theta)
-        direction = -jnp.linalg.solve(jax.hessian(dual)(theta), gradient)
-        trials = theta + lengths[:, None] * direction
-        falls = jax.vmap(dual)(trials) <= value + 1e3 * eps * (1 + jnp.abs(value))
-        return trials[jnp.argmax(falls)], -gradient @ direction, count + 1
+    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        theta, barrier, _, count = carry
+        value, gradient = jax.value_and_grad(dual)(theta, barrier)
+        direction = -jnp.linalg.solve(jax.hessian(dual)(theta, barrier), gradient)
+        trials, decrement = theta + lengths[:, None] * direction, -gradient @ direction
+        falls = jax.vmap(dual, (0, None))(trials, barrier) <= value + 1e3 * eps * (
+            1 + jnp.abs(value)
+        )
+        barrier = jnp.where(decrement < barrier + 1e3 * eps, barrier / 10, barrier)
+        return trials[jnp.argmax(falls)], barrier, decrement + barrier, count + 1
 
     def solve(_: Any, theta: Array) -> Array:
-        first = theta, jnp.ones((), theta.dtype), jnp.int32(0)
-        theta, decrement, _ = lax.while_loop(lambda c: (c[1] > eps) & (c[2] < 100), step, first)
-        return jnp.where(decrement < 1e-4, theta, jnp.nan)
+        first = theta, *jnp.ones(2, theta.dtype), jnp.int32(0)
+        theta, _, error, _ = lax.while_loop(lambda c: (c[2] > eps) & (c[3] < 200), step, first)
+        return jnp.where(error < 1e-4, theta, jnp.nan)
 
     def solve_linear(fn: Callable[[Array], Array], y: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(fn)(y), y)

@@ -123,6 +123,9 @@ class GMMDO(EnsembleFilter):
             "modes": jnp.sum(is_active, dtype=jnp.int32),
         }
 
+    def _redraws(self) -> bool:
+        return True
+
     def _scale(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
         if self.scale.shape not in ((), x.shape):
             raise ArgumentError(

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._distributions.low_rank import LowRankEnsemble, centred
@@ -33,6 +34,8 @@ Drift = Callable[[Array], Array]
 
 # C gets this part of its trace added to its diagonal before it is inverted.
 _REGULARISATION = 1e-6
+# The products of this many members' coefficients fit in a processor's cache.
+_MEMBERS_AT_ONCE = 500
 
 
 class Remainder(NamedTuple):
@@ -52,16 +55,22 @@ def remainder_by_members(drift: Drift, state: LowRankEnsemble) -> Remainder:
 
 def remainder_by_moments(drift: Drift, state: LowRankEnsemble) -> Remainder:
     """For a quadratic drift, R = Σ_{i ≤ j} φ_i φ_j Q_ij needs only s (s + 1) / 2 fields."""
-    X, phi = state.modes, state.coefficients.T
-    i, j = np.triu_indices(X.shape[0])
+    X, phi = state.modes, state.coefficients
+    (N, s), (i, j) = phi.shape, np.triu_indices(X.shape[0])
 
     def second_derivative(a: Array, b: Array) -> Array:
         return jax.jvp(lambda x: jax.jvp(drift, (x,), (a,))[1], (state.mean,), (b,))[1]
 
     Q = jax.vmap(second_derivative)(X[i], X[j] * np.where(i == j, 0.5, 1).astype(X.dtype)[:, None])
-    products, N = phi[i] * phi[j], phi.shape[1]
-    second, third = (phi @ phi.T)[i, j] / N, phi @ products.T / N
-    return Remainder(second @ Q, third @ Q, ((X @ Q.T) @ products).T)
+    XQ, batch = X @ Q.T, min(N, _MEMBERS_AT_ONCE)
+
+    def add(third: Array, phi: Array) -> tuple[Array, Array]:
+        products = jnp.concatenate([phi[k] * phi[k:] for k in range(s)])
+        return third + products @ phi.T, (XQ @ products).T
+
+    batches = jnp.pad(phi, ((0, -N % batch), (0, 0))).reshape(-1, batch, s).mT
+    third, projection = lax.scan(add, jnp.zeros_like(XQ.T), batches)
+    return Remainder((phi.T @ phi)[i, j] / N @ Q, third.T / N @ Q, projection.reshape(-1, s)[:N])
 
 
 def tendency(drift: Drift, state: LowRankEnsemble, is_quadratic: bool) -> LowRankEnsemble:
@@ -71,7 +80,7 @@ def tendency(drift: Drift, state: LowRankEnsemble, is_quadratic: bool) -> LowRan
     linear = jax.vmap(tangent)(X)
     R = (remainder_by_moments if is_quadratic else remainder_by_members)(drift, state)
     C = phi.T @ phi / phi.shape[0]
-    floor = max(_REGULARISATION, 50 * jnp.finfo(C.dtype).eps) * jnp.trace(C)
+    floor = max(_REGULARISATION, 50 * float(jnp.finfo(C.dtype).eps)) * jnp.trace(C)
     identity = jnp.eye(C.shape[0], dtype=C.dtype)
     W = lower_inverse(jnp.linalg.cholesky(C + jnp.where(floor > 0, floor, 1) * identity))
     turning = linear + W.T @ (W @ R.correlation)

@@ -1,0 +1,107 @@
+"""Any filter's state as a mixture for each variable, and the scores that need only that."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.nn import logsumexp
+from jax.scipy.special import erf, ndtr
+from jaxtyping import Array, Float
+
+from .._numerics.covariance import normal_log_density
+from .._numerics.factors import safe_log, safe_sqrt
+from .ensemble import Ensemble
+from .grid import GridDensity
+from .low_rank import LowRankEnsemble
+
+
+class Marginals(NamedTuple):
+    """Σ w_i N(centres_i, variances_i) for each variable. Members have no `variances`."""
+
+    weights: Float[Array, " point"]
+    centres: Float[Array, "point state"]
+    variances: Float[Array, "point state"] | None
+
+    def cdf(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        """The probability below x. A member that equals x counts for half."""
+        if self.variances is None:
+            return self.weights @ ((1 + jnp.sign(x - self.centres)) / 2)
+        return self.weights @ ndtr((x - self.centres) / _width(self.variances))
+
+    def level(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        """Like `cdf`, but uniform if x is drawn like the members: N of them make N + 1 gaps."""
+        if self.variances is not None:
+            return self.cdf(x)
+        N = 1 / jnp.sum(self.weights**2)
+        return (N * self.cdf(x) + 0.5) / (N + 1)
+
+    def crps(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        """E|X - x| - ½ E|X - X'|, the continuous ranked probability score."""
+        w, centres, variances = self
+        if variances is None:
+            order = jnp.argsort(centres, axis=0)
+            below = jnp.cumsum(w[order], axis=0)[:-1]
+            gaps = jnp.diff(jnp.take_along_axis(centres, order, axis=0), axis=0)
+            return w @ jnp.abs(centres - x) - jnp.sum(below * (1 - below) * gaps, axis=0)
+        pairs = _mean_magnitude(centres[:, None] - centres, variances[:, None] + variances)
+        return w @ _mean_magnitude(centres - x, variances) - w @ (w @ pairs) / 2
+
+    def smoothed(self) -> "Marginals":
+        """Members as a kernel density, with Silverman's bandwidth."""
+        if self.variances is not None:
+            return self
+        variance = self.weights @ (self.centres - self.weights @ self.centres) ** 2
+        squared = (4 / 3 * jnp.sum(self.weights**2)) ** 0.4 * variance
+        return self._replace(variances=jnp.broadcast_to(squared, self.centres.shape))
+
+    def divergence_from(self, other: "Marginals") -> Float[Array, " state"]:
+        """E log(p / q) for each variable, by quadrature over this distribution's range."""
+        p, q = self.smoothed(), other.smoothed()
+        reach = 6 * _width(p.variances)
+        is_held = p.weights[:, None] > 1e-12
+        low = jnp.min(jnp.where(is_held, p.centres - reach, jnp.inf), axis=0)
+        high = jnp.max(jnp.where(is_held, p.centres + reach, -jnp.inf), axis=0)
+        log_p, log_q = lax.map(
+            lambda x: (p._log_density(x), q._log_density(x)), jnp.linspace(low, high, 256)
+        )
+        return jnp.sum(jax.nn.softmax(log_p, axis=0) * (log_p - log_q), axis=0)
+
+    def _log_density(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        width = _width(self.variances)
+        each = normal_log_density(((x - self.centres) / width) ** 2, jnp.log(width), 1)
+        return logsumexp(safe_log(self.weights)[:, None] + each, axis=0)
+
+
+def as_members(state: Any) -> Ensemble | None:
+    """The state as weighted points, if it is made of any."""
+    if isinstance(state, GridDensity):
+        return Ensemble(state.points, state.weights)
+    if isinstance(state, LowRankEnsemble):
+        return Ensemble(state.particles)
+    return state if isinstance(state, Ensemble) else None
+
+
+def marginals(state: Any) -> Marginals:
+    """The marginals of one state. One of an unknown kind is taken as Gaussian."""
+    members = as_members(state)
+    if members is not None:
+        kernels = getattr(state, "kernel_variance", None)
+        variances = None if kernels is None else jnp.broadcast_to(kernels, members.particles.shape)
+        return Marginals(members.weights, members.particles, variances)
+    if hasattr(state, "components"):
+        return Marginals(
+            state.weights, state.means, jax.vmap(lambda c: c.variance)(state.components)
+        )
+    return Marginals(jnp.ones(1, state.mean.dtype), state.mean[None], state.variance[None])
+
+
+def _width(variances: Any) -> Array:
+    return jnp.sqrt(jnp.maximum(variances, jnp.finfo(variances.dtype).tiny ** 0.5))
+
+
+def _mean_magnitude(mean: Array, variance: Array) -> Array:
+    """E|X| for X ~ N(mean, variance)."""
+    r = jnp.clip(mean / _width(2 * variance), -30, 30)
+    return mean * erf(r) + safe_sqrt(2 / math.pi * variance) * jnp.exp(-(r**2))

@@ -1,0 +1,193 @@
+"""The recommended filter: a kernel mixture that picks how Gaussian to be in each cycle."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.nn import log_softmax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble, log_weights_or_equal
+from ..._distributions.fitting import standard_scale
+from ..._distributions.kernels import KernelMixture, match_moments
+from ..._distributions.resampling import Systematic
+from ..._distributions.weights import effective_size, reweight
+from ..._numerics.arguments import FRACTION, Range, optional
+from ..._numerics.factors import contrasts, from_contrasts, in_own_span, safe_sqrt
+from ..._numerics.gain import Gain, spectrum
+from ..._numerics.measurement import Measurement
+from ..base import Info
+from ..ensemble import EnsembleFilter
+from ..gaussian.square_root import rotated
+from ..parts.inflation import AdaptiveInflation
+from ..parts.localisation import Localisation
+from .local import with_local_moments
+
+# By default the weights may add this much sampling variance to the mean, summed over the
+# ensemble's directions and relative to the variance along one.
+_WEIGHT_NOISE = 0.03
+
+
+class MixtureFilter(EnsembleFilter):
+    """Moves between a particle filter and a square-root EnKF, as far as the ensemble can afford.
+
+    Each member, pulled towards the mean by √(1 - h²), is the centre of a kernel with h² times the
+    ensemble's covariance, so the mixture has the ensemble's moments for any h. Each cycle takes
+    the smallest h that keeps the effective sample size up. New members are drawn from the exact
+    posterior and corrected to its mean and covariance. The diagnostic `bandwidth` is that h.
+
+    With localisation each variable has its own h and weights, and gets the local mixture's mean
+    and variance. With a non-Gaussian likelihood the members are weighted as they are, and the
+    kernels only spread the copies.
+
+    Args:
+        members: the ensemble size.
+        bandwidth: the least h. 1 makes it a square-root EnKF. None is N^(-1 / (k + 1)), for N
+            members that spread over k directions.
+        effective_size: the share of the members that must count, from 0 to 1. None is
+            1 / (1 + 0.03 N / k).
+        inflation: a factor or an `Inflation`. The default is `AdaptiveInflation()`, or none
+            with a non-Gaussian likelihood.
+        localisation: a `Localisation`.
+    """
+
+    bandwidth: Float[Array, ""] | None
+    effective_size: Float[Array, ""] | None
+
+    def __init__(
+        self,
+        members: int,
+        bandwidth: Any = None,
+        effective_size: Any = None,
+        *,
+        inflation: Any = None,
+        localisation: Localisation | None = None,
+    ):
+        super().__init__(
+            members, _WhereGaussian() if inflation is None else inflation, localisation
+        )
+        self.bandwidth = optional(bandwidth, "bandwidth", FRACTION)
+        self.effective_size = optional(effective_size, "effective_size", FRACTION)
+
+    def ranges(self) -> dict[str, Range]:
+        return super().ranges() | {"bandwidth": FRACTION, "effective_size": FRACTION}
+
+    def update(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        if self.localisation is not None:
+            return self._update_locally(prior, measurement, self.localisation, key)
+        N, (A, to_state) = prior.members, in_own_span(prior.anomalies)
+        least, needed = self._limits(prior.anomalies / standard_scale(prior))
+        if measurement.likelihood is None:
+            Y, d = measurement.anomalies(prior.particles)
+            h = _choose_bandwidth(Y, d, least, needed)
+            mixture, gain, innovations = _conditioned(A, Y, d, h)
+            evidence = measurement.log_evidence(gain, innovations)
+        else:
+            h, evidence = least, jax.vmap(measurement.log_likelihood)(prior.particles)
+            mixture = _smoothed(A, log_softmax(evidence), h)
+        members, _ = mixture.draw(Systematic(), key)
+        members = match_moments(
+            members, mixture.mean, math.sqrt(1 - 1 / N) * mixture.unbiased_factor
+        )
+        return prior.with_particles(prior.mean + to_state(members)), {
+            "log_likelihood": reweight(log_weights_or_equal(prior), evidence)[1],
+            "bandwidth": h,
+            "effective_size": effective_size(mixture.log_weights),
+        }
+
+    def _update_locally(
+        self,
+        prior: Ensemble,
+        measurement: Measurement,
+        localisation: Localisation,
+        key: PRNGKeyArray,
+    ) -> tuple[Ensemble, Info]:
+        def analyse(A: Array, Y: Array, d: Array) -> tuple[Array, Array, Array]:
+            h = _choose_bandwidth(Y, d, *self._limits(Y))
+            mixture = _conditioned(A, Y, d, h)[0]
+            return (
+                with_local_moments(A, Y, mixture),
+                h[None],
+                effective_size(mixture.log_weights)[None],
+            )
+
+        Y, d = measurement.anomalies(prior.particles)
+        members, h, sizes = localisation.map(analyse, measurement, prior.anomalies, Y, d)
+        shift = jnp.mean(members, axis=0)
+        mixed = from_contrasts(rotated(contrasts(members - shift), key))
+        return prior.with_particles(prior.mean + shift + mixed), {
+            "log_likelihood": measurement.log_marginal_evidence(Y, d),
+            "bandwidth": jnp.mean(h),
+            "effective_size": jnp.mean(sizes),
+        }
+
+    def _redraws(self) -> bool:
+        return True
+
+    def _limits(self, anomalies: Float[Array, "member n"]) -> tuple[Array, Array]:
+        """The least bandwidth and the least share of effective members."""
+        N, n = anomalies.shape
+        gram = anomalies.T @ anomalies if n < N else anomalies @ anomalies.T
+        trace = jnp.trace(gram)
+        squares = jnp.sum((gram / jnp.where(trace > 0, trace, 1)) ** 2)
+        k = 1 / jnp.where(trace > 0, squares, 1)  # (Σλ)² / Σλ²
+        least = N ** (-1 / (k + 1)) if self.bandwidth is None else self.bandwidth
+        share = (
+            1 / (1 + _WEIGHT_NOISE * N / k) if self.effective_size is None else self.effective_size
+        )
+        return least, share
+
+
+class _WhereGaussian(AdaptiveInflation):
+    """The default, which must not refuse a likelihood that the filter itself takes."""
+
+    def before(
+        self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
+    ) -> tuple[Ensemble, Info]:
+        if measurement.likelihood is not None:
+            return forecast, {}
+        return super().before(forecast, measurement, key=key, is_local=is_local)
+
+
+def _pull(h: Float[Array, ""]) -> Float[Array, ""]:
+    return safe_sqrt(jnp.maximum(1 - h**2, 0))
+
+
+def _choose_bandwidth(
+    Y: Float[Array, "member obs"], d: Float[Array, " obs"], least: Array, needed: Array
+) -> Float[Array, ""]:
+    """The smallest h from which on the share of effective members is at least `needed`."""
+    N, (Y, d) = Y.shape[0], spectrum(Y, d)
+    variances = jnp.sum(Y**2, axis=0) / (N - 1)
+
+    def share(h: Array) -> Array:
+        distances = jnp.sum((d - _pull(h) * Y) ** 2 / (1 + h**2 * variances), axis=1)
+        return effective_size(log_softmax(-distances / 2)) / N
+
+    # The share rises most steeply near h = 1, so the trials crowd there.
+    steps = jnp.linspace(0, 1, 12, dtype=d.dtype)
+    trials = 1 - (1 - least) * (1 - steps) ** 2
+    shares = jax.vmap(share)(trials)
+    return jnp.interp(needed, lax.cummin(shares, reverse=True) + 1e-4 * steps, trials)
+
+
+def _conditioned(
+    A: Float[Array, "member n"], Y: Float[Array, "member obs"], d: Float[Array, " obs"], h: Array
+) -> tuple[KernelMixture, Gain, Float[Array, "member obs"]]:
+    """The posterior of the kernels, with their gain and innovations."""
+    W, a = h / math.sqrt(A.shape[0] - 1), _pull(h)
+    gain, innovations = Gain(W * Y), d - a * Y
+    log_weights = log_softmax(-gain.distance(innovations) / 2)
+    centres = a * A + gain.increment(innovations, W * A)
+    return KernelMixture(log_weights, centres, gain.shrink(W * A)), gain, innovations
+
+
+def _smoothed(A: Float[Array, "member n"], log_weights: Array, h: Array) -> KernelMixture:
+    """Kernels that keep the weighted members' moments."""
+    points = KernelMixture(log_weights, A, A[:0])
+    centres = points.mean + _pull(h) * (A - points.mean)
+    return KernelMixture(log_weights, centres, h * points.unbiased_factor)

@@ -1,0 +1,174 @@
+"""Ways to keep an ensemble from growing too sure of itself."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.nn import log_softmax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._distributions.weights import reweight
+from ..._errors import ArgumentError
+from ..._numerics.arguments import COVARIANCE, FRACTION, POSITIVE, Range, optional, setting
+from ..._numerics.covariance import as_covariance, covariance_setting
+from ..._numerics.factors import safe_sqrt
+from ..._numerics.gain import spectrum
+from ..._numerics.measurement import Measurement
+from ..base import Info
+
+
+class Inflation(eqx.Module):
+    """Widens an ensemble before the analysis, or after it. A subclass overrides either."""
+
+    def before(
+        self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
+    ) -> tuple[Ensemble, Info]:
+        """The ensemble to analyse, and diagnostics. Their `log_likelihood` adds to the filter's."""
+        return forecast, {}
+
+    def after(self, forecast: Ensemble, analysis: Ensemble) -> Ensemble:
+        """The ensemble to carry on with."""
+        return analysis
+
+
+def stretched(ensemble: Ensemble, factor: Float[Array, "..."]) -> Ensemble:
+    """The ensemble with its anomalies times a scalar, or times one factor for each variable."""
+    if factor.shape not in ((), ensemble.particles.shape[1:]):
+        raise ArgumentError(
+            f"`inflation` must be a scalar or have the state's shape, "
+            f"{ensemble.particles.shape[1:]}, but has shape {factor.shape}."
+        )
+    return ensemble.with_particles(ensemble.particles + (factor - 1) * ensemble.anomalies)
+
+
+class Multiplicative(Inflation):
+    """Multiplies the forecast anomalies, as a plain number given as `inflation` does.
+
+    Args:
+        factor: a scalar, or one value for each variable.
+    """
+
+    factor: Float[Array, "..."]
+
+    def __init__(self, factor: Any):
+        self.factor = setting(factor, "factor", POSITIVE, ndim=(0, 1))
+
+    def ranges(self) -> dict[str, Range]:
+        return {"factor": POSITIVE}
+
+    def before(
+        self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
+    ) -> tuple[Ensemble, Info]:
+        return stretched(forecast, self.factor), {}
+
+
+class Additive(Inflation):
+    """Adds Gaussian noise to the forecast members, and leaves their mean.
+
+    Args:
+        cov: its covariance, as a scalar, a diagonal or a matrix.
+    """
+
+    cov: Float[Array, "..."]
+
+    def __init__(self, cov: Any):
+        self.cov = covariance_setting(cov, "cov")
+
+    def ranges(self) -> dict[str, Range]:
+        return {"cov": COVARIANCE}
+
+    def before(
+        self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
+    ) -> tuple[Ensemble, Info]:
+        N, n = forecast.particles.shape
+        noise = forecast.with_particles(as_covariance(self.cov, n, "cov").sample(N, key))
+        return forecast.with_particles(forecast.particles + noise.anomalies), {}
+
+
+class _Relaxation(Inflation):
+    weight: Float[Array, ""]
+
+    def ranges(self) -> dict[str, Range]:
+        return {"weight": FRACTION}
+
+
+class RelaxToPriorSpread(_Relaxation):
+    """Moves each variable's spread part of the way back to the forecast's.
+
+    It is due to Whitaker and Hamill (2012).
+
+    Args:
+        weight: that part, from 0 to 1.
+    """
+
+    def __init__(self, weight: Any):
+        self.weight = setting(weight, "weight", FRACTION)
+
+    def after(self, forecast: Ensemble, analysis: Ensemble) -> Ensemble:
+        ratio = forecast.variance / jnp.where(analysis.variance > 0, analysis.variance, 1)
+        return stretched(analysis, 1 + self.weight * (safe_sqrt(ratio) - 1))
+
+
+class RelaxToPriorPerturbations(_Relaxation):
+    """Blends each member's anomaly with its forecast's (Zhang, Snyder and Sun, 2004).
+
+    It needs a filter that moves its members, not one that redraws or rotates them.
+
+    Args:
+        weight: the forecast's share, from 0 to 1.
+    """
+
+    def __init__(self, weight: Any):
+        self.weight = setting(weight, "weight", FRACTION)
+
+    def after(self, forecast: Ensemble, analysis: Ensemble) -> Ensemble:
+        change = self.weight * (forecast.anomalies - analysis.anomalies)
+        return analysis.with_particles(analysis.particles + change)
+
+
+class AdaptiveInflation(Inflation):
+    """Infers the factor from each innovation, so that a filter that has lost track recovers.
+
+    The factor's square has a scaled inverse chi-squared prior, as in the finite-size EnKF of
+    Bocquet (2011). Its posterior gives the diagnostic `inflation`, which is never below 1. The
+    likelihood is averaged over the prior, so the observation is not used twice.
+
+    Args:
+        confidence: the prior's degrees of freedom. More inflates less. None is members - 1.
+    """
+
+    confidence: Float[Array, ""] | None
+
+    def __init__(self, confidence: Any = None):
+        self.confidence = optional(confidence, "confidence", POSITIVE)
+
+    def ranges(self) -> dict[str, Range]:
+        return {"confidence": POSITIVE}
+
+    def before(
+        self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
+    ) -> tuple[Ensemble, Info]:
+        Y, d = measurement.anomalies(forecast.particles)
+        if not is_local:
+            Y, d = spectrum(Y, d)
+        variances = jnp.sum(Y**2, axis=0) / (forecast.members - 1)
+
+        def log_evidence(u: Array) -> Array:
+            total = 1 + jnp.exp(u)[..., None] * variances
+            return -jnp.sum(d**2 / total + jnp.log(total), axis=-1) / 2
+
+        # Quadrature in u = log factor²: fine where the prior is, and out to a factor of 20.
+        nu = jnp.asarray(
+            forecast.members - 1 if self.confidence is None else self.confidence, d.dtype
+        )
+        width = jnp.minimum(jnp.sqrt(2 / nu), 1)
+        x = jnp.linspace(-math.asinh(4), jnp.arcsinh(6 / width), 32, dtype=d.dtype)
+        u = width * jnp.sinh(x)
+        log_prior = log_softmax(jnp.log(jnp.cosh(x)) - nu / 2 * (u + jnp.exp(-u)))
+        log_posterior, average = reweight(log_prior, log_evidence(u))
+        chosen = jnp.maximum(jnp.log(jnp.sum(jnp.exp(log_posterior + u))), 0)
+        factor = jnp.exp(chosen / 2)
+        info = {"inflation": factor, "log_likelihood": average - log_evidence(chosen)}
+        return stretched(forecast, factor), info

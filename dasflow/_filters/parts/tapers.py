@@ -1,0 +1,41 @@
+"""How an observation's influence falls off with distance."""
+
+import abc
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Taper(eqx.Module):
+    """A weight that is 1 at distance zero and 0 from `reach` radii on."""
+
+    reach: eqx.AbstractClassVar[float]
+
+    @abc.abstractmethod
+    def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The weight at `r` radii."""
+
+
+class GaspariCohn(Taper):
+    """Gaspari and Cohn (1999), eq. 4.10. The radius is its half-width: it is zero at twice that."""
+
+    reach: ClassVar[float] = 2.0
+
+    def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
+        near, far = jnp.minimum(r, 1), jnp.clip(r, 1, 2)
+        inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+        outer = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)
+        return jnp.where(r < 1, inner, outer)
+
+
+class GaussianTaper(Taper):
+    """exp(-r² / 2), lowered by 0.0003 so that it reaches zero at four radii."""
+
+    reach: ClassVar[float] = 4.0
+
+    def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
+        edge = math.exp(-(self.reach**2) / 2)
+        return jnp.where(r < self.reach, (jnp.exp(-(r**2) / 2) - edge) / (1 - edge), 0)

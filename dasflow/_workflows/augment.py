@@ -1,0 +1,138 @@
+"""Estimate unknown parameters as part of the state."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._distributions.base import Distribution
+from .._errors import ArgumentError
+from .._model.dynamics import Map
+from .._model.model import Model, blank_state
+from .._model.ode import Differential
+from .._model.sde import SDE
+from .._numerics.arguments import NON_NEGATIVE, instance, setting
+from .._numerics.covariance import Dense, as_covariance, check_size, noise_at
+from .._numerics.factors import safe_sqrt
+from .._numerics.trees import replace
+from .parameters import Setup, look_up, with_values
+
+_PARTS = ("drift", "diffusion", "fn", "matrix", "operator")
+
+
+def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = None) -> Model:
+    """A model whose state ends with some of this one's parameters, for any filter to estimate.
+
+    Args:
+        model: the model.
+        priors: a distribution for each path, such as "model.dynamics.drift.forcing". The
+            parameters follow the variables in this order. Each must lie in the dynamics'
+            equations or in the observation's operator: estimate a `noise` with `tune`.
+        walk: let the parameters wander, with this variance (one for all, or one for each) in
+            each interval, or in each unit of time for an `SDE`. It keeps their spread alive.
+    """
+    instance(model, "model", Model, "Model(dynamics, observation, prior)")
+    setup: Any = Setup(None, model)  # type: ignore[arg-type]
+    for path, prior in instance(priors, "priors", Mapping, "{path: Gaussian(0, 1)}").items():
+        value = look_up(setup, path)
+        instance(prior, f"priors[{path!r}]", Distribution, "Gaussian(mean, cov)")
+        if not set(path.split(".")[2:3]) & set(_PARTS) or jnp.size(value) != prior.mean.size:
+            raise ArgumentError(
+                f"{path!r} must be an array in one of {', '.join(_PARTS)}, with the size of its "
+                f"prior, {prior.mean.size}."
+            )
+    count = sum(prior.mean.size for prior in priors.values())
+    variances = setting(0 if walk is None else walk, "walk", NON_NEGATIVE, ndim=(0, 1))
+    check_size(variances, count, "walk")
+    shared = model, jnp.broadcast_to(variances, (count,)), tuple(priors), blank_state(model).size
+
+    dynamics: Any = model.dynamics
+    noise = None if walk is None and dynamics.noise is None else _Noise(*shared)
+    if isinstance(dynamics, SDE):
+        dynamics = replace(dynamics, drift=_Drift(*shared), diffusion=_Diffusion(*shared))
+    elif isinstance(dynamics, Differential):
+        dynamics = replace(dynamics, drift=_Drift(*shared), noise=noise)
+    else:
+        dynamics = Map(_Step(*shared), noise)
+    observation = replace(model.observation, operator=_Operator(*shared))
+    return Model(dynamics, observation, _Independent((model.prior, *priors.values())), model.t0)
+
+
+class _Part(eqx.Module):
+    model: Model
+    walk: Float[Array, " parameter"]
+    paths: tuple[str, ...] = eqx.field(static=True)
+    variables: int = eqx.field(static=True)
+
+    def split(self, z: Float[Array, " state"]) -> tuple[Any, Array, Array]:
+        """The model with the parameters in `z`, the variables, and the parameters."""
+        setup, values, start = Setup(None, self.model), {}, self.variables  # type: ignore[arg-type]
+        for path in self.paths:
+            shape = jnp.shape(look_up(setup, path))
+            values[path] = z[start : start + math.prod(shape)].reshape(shape)
+            start += math.prod(shape)
+        return with_values(setup, values).model, z[: self.variables], z[self.variables :]
+
+
+class _Drift(_Part):
+    def __call__(self, t: Array, z: Array) -> Array:
+        model, x, parameters = self.split(z)
+        return jnp.concatenate([model.dynamics.velocity(t, x), jnp.zeros_like(parameters)])
+
+
+class _Step(_Part):
+    def __call__(self, t: Array, z: Array) -> Array:
+        model, x, parameters = self.split(z)
+        return jnp.concatenate([model.dynamics._step(t, x), parameters])
+
+
+class _Diffusion(_Part):
+    def __call__(self, t: Array, z: Array) -> Array:
+        model, x, _ = self.split(z)
+        return _joined(model.dynamics.amplitude(t, x), safe_sqrt(self.walk))
+
+
+class _Noise(_Part):
+    def __call__(self, t: Array) -> Array:
+        given = self.model.dynamics.noise
+        noise = noise_at(jnp.zeros_like(t) if given is None else given, t, self.variables, "noise")
+        return _joined(noise.matrix if isinstance(noise, Dense) else noise.variance, self.walk)
+
+
+class _Operator(_Part):
+    def __call__(self, t: Array, z: Array) -> Array:
+        model, x, _ = self.split(z)
+        return model.observation(t, x)
+
+
+def _joined(first: Float[Array, "..."], diagonal: Float[Array, " parameter"]) -> Array:
+    if first.ndim == 2:
+        return block_diag(first, jnp.diag(diagonal))
+    return jnp.concatenate([first, diagonal])
+
+
+class _Independent(Distribution):
+    """Several distributions side by side."""
+
+    parts: tuple[Any, ...]
+
+    @property
+    def mean(self) -> Float[Array, " state"]:
+        return jnp.concatenate([part.mean for part in self.parts])
+
+    @property
+    def variance(self) -> Float[Array, " state"]:
+        return jnp.concatenate([part.variance for part in self.parts])
+
+    @property
+    def cov(self) -> Float[Array, "state state"]:
+        return block_diag(*(as_covariance(p.cov, p.mean.size, "cov").matrix for p in self.parts))
+
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
+        keys = jr.split(key, len(self.parts))
+        return jnp.hstack([p.sample(n, key=k) for p, k in zip(self.parts, keys, strict=True)])

@@ -1,0 +1,91 @@
+"""Turn a grid of settings into groups that each compile once."""
+
+import itertools
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._errors import ArgumentError
+from .._model.model import for_compiling
+from .._numerics.arguments import instance, setting, size
+from .._numerics.covariance import covariance_setting
+from .._numerics.trees import floats_as_arrays
+from .inputs import check_pair
+from .parameters import Setup, look_up, range_of, with_values
+
+
+class Axis(NamedTuple):
+    labels: list[Any]
+    values: list[Any]
+
+
+class Group(NamedTuple):
+    """Settings with one structure. A leaf that differs among them is stacked in `varying`."""
+
+    indices: np.ndarray
+    shared: Setup
+    varying: Setup
+
+
+def axes_of(grid: Mapping[str, Any]) -> dict[str, Axis]:
+    """Each path's values, with the numbers or names that label them."""
+    axes = {}
+    for path, given in instance(grid, "grid", Mapping, "{'filter.inflation': [1.0, 1.1]}").items():
+        if isinstance(given, str) or not np.iterable(given) or len(given) == 0:
+            raise ArgumentError(f"`grid[{path!r}]` must be a list of values, but got {given!r}.")
+        values = list(given.values() if isinstance(given, Mapping) else given)
+        values = [v.item() if getattr(v, "shape", None) == () else v for v in values]
+        labels = list(given) if isinstance(given, Mapping) else values
+        if not all(isinstance(label, numbers.Real) for label in labels):
+            labels = [type(x).__name__ if isinstance(x, eqx.Module) else str(x) for x in labels]
+        if len(set(labels)) < len(labels):
+            raise ArgumentError(
+                f"`grid[{path!r}]` has a repeated label: {labels}. Give a dict of label: value."
+            )
+        axes[path] = Axis(labels, values)
+    return axes
+
+
+def groups_of(setup: Setup, axes: dict[str, Axis]) -> list[Group]:
+    """All combinations of the axes, numbered with the last axis running fastest."""
+    members: dict[Any, list[tuple[int, Setup]]] = {}
+    for index, values in enumerate(itertools.product(*(axis.values for axis in axes.values()))):
+        one = setup
+        for path, value in sorted(zip(axes, values, strict=True), key=lambda p: p[0].count(".")):
+            one = with_values(one, {path: _checked(one, path, value)})
+            check_pair(*one)
+        one = Setup(floats_as_arrays(one.filter), for_compiling(one.model))
+        leaves, structure = jax.tree.flatten(one)
+        outline = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+        members.setdefault((structure, outline), []).append((index, one))
+    return [_group(*zip(*pairs, strict=True)) for pairs in members.values()]
+
+
+def _group(indices: Any, setups: Any) -> Group:
+    def differs(first: Any, *others: Any) -> bool:
+        return eqx.is_array(first) and any(x is not first and np.any(x != first) for x in others)
+
+    varies = jax.tree.map(differs, *setups)
+    varying = jax.tree.map(lambda *x: np.stack(x), *(eqx.filter(s, varies) for s in setups))
+    return Group(np.array(indices), eqx.filter(setups[0], varies, inverse=True), varying)
+
+
+def _checked(setup: Setup, path: str, value: Any) -> Any:
+    """`value` as the setting at `path` would hold it."""
+    now, allowed = look_up(setup, path), range_of(setup, path)
+    if value is None or callable(value) or isinstance(value, eqx.Module | str | bool):
+        return value
+    if isinstance(now, bool):
+        return bool(value)
+    if isinstance(now, int) and not path.endswith(("members", "modes")):
+        return size(value, path, minimum=0)
+    if isinstance(now, int):
+        return size(value, path, minimum=2 if path.endswith("members") else 1)
+    if allowed.is_covariance:
+        return covariance_setting(value, path, definite=path == "model.observation.noise")
+    array = setting(value, path, allowed, ndim=(0, 1, 2))
+    return float(value) if isinstance(now, float) else array

@@ -1,0 +1,47 @@
+"""Line up a run with its truth."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._errors import ArgumentError
+from .._numerics.arguments import size
+from .._numerics.precision import full_precision
+from .._workflows.inputs import matching
+from .._workflows.result import Result
+
+
+class Moments(NamedTuple):
+    """What a run keeps by default, in place of its states."""
+
+    mean: Float[Array, "time state"]
+    variance: Float[Array, "time state"]
+
+
+def after(
+    burn_in: int, values: Float[Array, "time ..."], every: int = 1
+) -> Float[Array, "time ..."]:
+    """The rows after the burn-in, of values kept for every n-th cycle."""
+    first = -(-size(burn_in, "burn_in", minimum=0) // every)
+    if first >= values.shape[0]:
+        raise ArgumentError(f"`burn_in` is {burn_in}, which leaves none of the run's cycles.")
+    return values[first:]
+
+
+@full_precision
+def each_cycle(
+    score: Callable[[Any, Array], Array], estimate: Any, truth: Any, burn_in: int
+) -> Float[Array, "time ..."]:
+    """`score(state, truth)` for the cycles of a run, or for one distribution."""
+    truth = matching(truth, estimate.mean.shape).astype(estimate.mean.dtype)
+    if not isinstance(estimate, Result):
+        return score(estimate, truth)[None]
+    states, every = estimate.states, estimate._every
+    if states is None:
+        states, every = Moments(estimate.mean, estimate.variance), 1
+    inputs = jax.tree.map(jnp.asarray, (states, truth[::every]))
+    return after(burn_in, lax.map(lambda pair: score(*pair), inputs), every)

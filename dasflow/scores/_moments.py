@@ -1,0 +1,57 @@
+"""Scores of a run's means, variances and diagnostics."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._errors import ArgumentError
+from .._numerics.factors import safe_sqrt
+from .._workflows.inputs import matching
+from .._workflows.result import Result
+from ._inputs import after
+
+
+def rmse(result: Any, truth: Any, *, burn_in: int = 0) -> Float[Array, ""]:
+    """The time mean of the root-mean-square error over the variables."""
+    return _time_mean_of_root((result.mean - matching(truth, result.mean.shape)) ** 2, burn_in)
+
+
+def spread(result: Any, *, burn_in: int = 0) -> Float[Array, ""]:
+    """The time mean of the root of the mean variance. Near the `rmse` if the filter is honest."""
+    return _time_mean_of_root(result.variance, burn_in)
+
+
+def effective_size(result: Any, *, burn_in: int = 0) -> Float[Array, ""]:
+    """The mean of 1 / Σw² over the analyses of a filter that weights, or that of an `Ensemble`."""
+    if not isinstance(result, Result):
+        return result.effective_size
+    if "effective_size" not in result.diagnostics:
+        raise ArgumentError("This run has no effective sample size: its filter uses no weights.")
+    sizes, observed = (
+        after(burn_in, result.diagnostics[k]) for k in ("effective_size", "observed")
+    )
+    return jnp.mean(sizes, where=observed > 0)
+
+
+def innovations(result: Result, *, burn_in: int = 0) -> dict[str, Float[Array, " obs"]]:
+    """Statistics of each entry's normalised innovations. They need `Save(innovations=True)`.
+
+    Returns:
+        Their `mean`, `mean_square` and lag-one `autocorrelation`: 0, 1 and 0 for an ideal filter.
+    """
+    if result.innovations is None:
+        raise ArgumentError("This run kept no innovations. Pass `save=Save(innovations=True)`.")
+    z = after(burn_in, result.innovations)
+    mean = jnp.nanmean(z, axis=0)
+    lagged = jnp.nanmean((z[1:] - mean) * (z[:-1] - mean), axis=0)
+    return {
+        "mean": mean,
+        "mean_square": jnp.nanmean(z**2, axis=0),
+        "autocorrelation": lagged / jnp.nanvar(z, axis=0),
+    }
+
+
+def _time_mean_of_root(squares: Float[Array, "*time state"], burn_in: int) -> Float[Array, ""]:
+    roots = jnp.atleast_1d(safe_sqrt(jnp.mean(squares, axis=-1)))
+    return jnp.mean(after(burn_in, roots.T), axis=0)
