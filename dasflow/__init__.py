@@ -43,6 +43,8 @@ from ._filters.parts.localisation import Localisation
 from ._filters.parts.proposals import Bootstrap, OptimalProposal
 from ._filters.parts.tapers import GaspariCohn, GaussianTaper, Taper
 from ._filters.subspace.gmm_do import GMMDO
+from ._io.read import read_observations
+from ._io.store import load, save
 from ._model.dynamics import Linear, Map
 from ._model.model import Model
 from ._model.observation import Increments, Observation, Select
@@ -58,6 +60,7 @@ from ._numerics.rk4 import RK4
 from ._workflows.analyse import analyse
 from ._workflows.assimilate import assimilate, forecast
 from ._workflows.augment import augment
+from ._workflows.labels import Observations
 from ._workflows.loss import loss
 from ._workflows.objectives import Cycle
 from ._workflows.result import Result, RunState
@@ -123,6 +126,7 @@ __all__ = [
     "Multiplicative",
     "Nannuru",
     "Observation",
+    "Observations",
     "OptimalProposal",
     "ParticleFilter",
     "Poisson",
@@ -152,8 +156,11 @@ __all__ = [
     "experiments",
     "fit_mixture",
     "forecast",
+    "load",
     "loss",
     "plot",
+    "read_observations",
+    "save",
     "scores",
     "simulate",
     "smooth",

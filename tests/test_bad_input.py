@@ -130,3 +130,18 @@ def test_faults_in_traced_values_become_a_status():
     assert status(TS[np.array([0, 2, 1])] / 2, 1.0) == df.Status.BAD_TIMES
     assert status(10 * TS, 1.0) == df.Status.TOO_MANY_STEPS
     assert status(TS, -1.0) == df.Status.BAD_OBSERVATION
+
+
+@pytest.mark.parametrize(
+    ("filter", "variables", "save", "message"),
+    [
+        (df.Kalman(), 10**6, None, "state needs about .* GB"),
+        (df.EnKF(10**5), 10**3, df.Save(states=True), "result needs about .* GB.*every"),
+        (df.EGMF(10**6, df.Kernels()), 1, None, "flow needs about .* GB"),
+    ],
+)
+def test_what_cannot_fit_in_memory_is_refused(filter, variables, save, message):
+    observation = df.Observation(df.Select([0]), 1.0)
+    model = df.Model(df.Linear(1.0), observation, df.Gaussian(np.zeros(variables), 1.0))
+    with pytest.raises(ValueError, match=message):
+        df.assimilate(filter, model, np.arange(10**4), np.zeros(10**4), key=jr.key(0), save=save)

@@ -2,6 +2,7 @@ import re
 
 import pytest
 
+import dasflow as df
 from dasflow._cli import main
 
 
@@ -26,3 +27,23 @@ def test_mistake_gives_a_short_message(command, message, capsys):
     assert main(command.split()) == 1
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1
+
+
+def test_own_model_and_data(tmp_path, capsys):
+    (tmp_path / "model.py").write_text(
+        "import dasflow as df\n"
+        "model = df.Model(df.Linear(1.0, 1.0), df.Observation(noise=1.0), df.Gaussian(0.0, 1.0),\n"
+        "                 t0='2024-02-01', time_unit='day')\n"
+    )
+    (tmp_path / "data.csv").write_text("date;level\n01/02/2024;1,0\n02/02/2024;2,0\n")
+    command = ["run", str(tmp_path / "model.py"), "--data", str(tmp_path / "data.csv")]
+    assert main(command) == 1 and "dayfirst" in capsys.readouterr().err
+    assert main([*command, "--dayfirst", "--filter", "Kalman", "--output", str(tmp_path)]) == 0
+    assert df.load(tmp_path / "result.nc").mean[:, 0] == pytest.approx([0.5, 1.4])
+    (tmp_path / "model.py").write_text("\nmodel = undefined\n")
+    assert main(command) == 1 and "model.py, line 2: NameError" in capsys.readouterr().err
+
+
+def test_list_names_filters_and_experiments(capsys):
+    assert main(["list"]) == 0
+    assert {"MixtureFilter", "LETKF", "lynx_hare"} <= set(capsys.readouterr().out.split())

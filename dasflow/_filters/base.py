@@ -10,6 +10,7 @@ from .._model.model import Model
 from .._model.transition import Transition
 from .._numerics.arguments import Range
 from .._numerics.measurement import Measurement
+from .._numerics.printing import brief
 
 Info = dict[str, Array]
 
@@ -47,3 +48,6 @@ class Filter(eqx.Module):
     def ranges(self) -> dict[str, Range]:
         """The values that each setting may take, by field name. `tune` stays inside them."""
         return {}
+
+    def __repr__(self) -> str:
+        return brief(self)

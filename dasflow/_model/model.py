@@ -5,21 +5,26 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._distributions.base import Distribution
+from .._errors import ArgumentError
 from .._numerics.arguments import instance, is_traced, setting, to_numpy
 from .._numerics.covariance import as_covariance
 from .._numerics.trees import cast, floats_as_arrays, replace
+from .calendar import as_dates, unit_of
 from .dynamics import Dynamics
 from .observation import Observation
 from .quadratic import Quadratic, check_quadratic
+from .schedule import as_times
 
 
 class _KnownTime(eqx.Module):
     """A start time kept out of the array leaves, where float32 would round it."""
 
     value: float = eqx.field(static=True)
+    date: int | None = eqx.field(static=True, default=None)  # microseconds since 1970
 
 
 class Model(eqx.Module):
@@ -31,30 +36,70 @@ class Model(eqx.Module):
         dynamics: an `ODE`, `SDE`, `Map` or `Linear`.
         observation: an `Observation`.
         prior: the distribution of the state at `t0`.
-        t0: the start time. An observation at `t0` gets no forecast.
+        t0: the start time. An observation at `t0` gets no forecast. For times that are dates,
+            give a date: the model's own time is zero there.
+        time_unit: how long one unit of the model's time is, for times that are dates: "second",
+            "minute", "hour", "day", "week", "month", "year" (365.25 days) or a timedelta.
+        names: the variables' names, for results and plots.
     """
 
     dynamics: Dynamics
     observation: Observation
     prior: Distribution
+    names: tuple[str, ...] | None = eqx.field(static=True)
     _t0: Any
+    _unit: int | None = eqx.field(static=True)  # in microseconds
 
     def __init__(
-        self, dynamics: Dynamics, observation: Observation, prior: Distribution, t0: Any = 0.0
+        self,
+        dynamics: Dynamics,
+        observation: Observation,
+        prior: Distribution,
+        t0: Any = 0.0,
+        *,
+        time_unit: Any = None,
+        names: Any = None,
     ):
         self.dynamics = instance(dynamics, "dynamics", Dynamics, "ODE(drift, dt)")
         self.observation = instance(observation, "observation", Observation, "Observation(noise=1)")
         self.prior = instance(prior, "prior", Distribution, "Gaussian(mean, cov)")
-        setting(t0, "t0")
-        self._t0 = t0 if is_traced(t0) else _KnownTime(float(to_numpy(t0, "t0")))
+        self.names = None if names is None else tuple(map(str, np.atleast_1d(names)))
+        if self.names is not None and len(self.names) != prior.mean.size:
+            raise ArgumentError(
+                f"`names` must name all {prior.mean.size} variables, but got {names}."
+            )
+        self._unit = None if time_unit is None else int(unit_of(time_unit).astype(int))
+        date = as_dates(t0, "t0")
+        if date is not None:
+            if time_unit is None or date.ndim > 0 or np.isnat(date):
+                raise ArgumentError("`t0` must be one number, or one date with a `time_unit`.")
+            self._t0 = _KnownTime(0.0, int(date.astype(int)))
+        else:
+            setting(t0, "t0")
+            self._t0 = t0 if is_traced(t0) else _KnownTime(float(to_numpy(t0, "t0")))
         drift = getattr(dynamics, "drift", None)
         if isinstance(drift, Quadratic) and not is_traced((drift, t0, prior.mean, prior.variance)):
             check_quadratic(drift, self.t0, prior.mean, prior.variance)
 
     @property
     def t0(self) -> Any:
-        """The start time."""
+        """The start, in the model's own time."""
         return self._t0.value if isinstance(self._t0, _KnownTime) else self._t0
+
+
+def model_times(model: Model, ts: Any) -> Any:
+    """`ts` as a vector of the model's own times, from numbers, dates or time differences."""
+    dates, start = as_dates(ts, "ts"), getattr(model._t0, "date", None)
+    if dates is None and getattr(getattr(ts, "dtype", None), "kind", None) != "m":
+        return as_times(ts)
+    if model._unit is None or (dates is not None and start is None):
+        example = "" if dates is None else f"t0='{np.datetime_as_string(dates.flat[0], 'auto')}', "
+        raise ArgumentError(
+            f"`ts` holds dates or durations, so the model must say what its time is, as in "
+            f"Model(..., {example}time_unit='day')."
+        )
+    elapsed = np.asarray(ts) if dates is None else dates - np.datetime64(start, "us")
+    return as_times(elapsed / np.timedelta64(model._unit, "us"))
 
 
 def blank_state(model: Model) -> Float[Array, " state"]:
@@ -69,8 +114,8 @@ def dtype_of(model: Model) -> Any:
 
 
 def for_compiling(model: Model) -> Model:
-    """The model without what would force a recompilation: Python floats and the start time."""
-    return floats_as_arrays(replace(model, _t0=_KnownTime(0.0)))
+    """The model without what would force a recompilation: Python floats, times and names."""
+    return floats_as_arrays(replace(model, _t0=_KnownTime(0.0), _unit=None, names=None))
 
 
 def factorised(model: Model) -> Model:

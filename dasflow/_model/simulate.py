@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError, RunError, Status
 from .._numerics.arguments import instance, is_traced, random_key, setting
+from .._numerics.memory import check_memory
 from .._numerics.precision import full_precision
-from .model import Model, dtype_of, factorised, for_compiling
-from .schedule import Schedule, as_times, make_schedule, to_clock
+from .model import Model, dtype_of, factorised, for_compiling, model_times
+from .schedule import Schedule, make_schedule, to_clock
 from .transition import Transition
 
 # Keeps the truth's noise apart from a filter's, even when a user passes both the same key.
@@ -38,7 +39,7 @@ def simulate(
         RunError: if the trajectory blows up. Under `jit` and `vmap` it is NaN from there on.
     """
     instance(model, "model", Model, "Model(dynamics, observation, prior)")
-    times = as_times(ts)
+    times = model_times(model, ts)
     schedule, _ = make_schedule(model.dynamics, to_clock(model.t0), times, dtype_of(model))
     initial = None if initial is None else setting(initial, "initial", ndim=(0, 1))
     truth, ys = draw_twin(for_compiling(model), schedule, random_key(key, "`simulate`"), initial)
@@ -66,6 +67,11 @@ def draw_twin(
                 f"`initial` must have the state's shape, {state.shape}, but has {initial.shape}."
             )
         state = initial.reshape(-1).astype(state.dtype)
+
+    needed = (
+        schedule.times.size * state.dtype.itemsize * (state.size + model.observation.size(state))
+    )
+    check_memory(needed, "This simulation", "Use fewer times.")
 
     def cycle(x: Array, inputs: tuple[Schedule, Array]) -> tuple[Array, tuple[Array, Array]]:
         now, keys = inputs

@@ -11,21 +11,25 @@ from jaxtyping import PRNGKeyArray
 
 from .._errors import ArgumentError, RunError, Status
 from .._filters.base import Filter
-from .._model.model import Model, blank_state, for_compiling
-from .._model.schedule import as_times, from_clock
+from .._model.model import Model, blank_state, for_compiling, model_times
+from .._model.schedule import from_clock
 from .._numerics.arguments import instance, is_traced, size
-from .._numerics.trees import floats_as_arrays
+from .._numerics.memory import bytes_of, check_memory
+from .._numerics.trees import floats_as_arrays, replace
 from .driver import Carry, Cycles, first_estimate, run_cycles, starting_from
 from .inputs import check_pair, key_for, make_cycles
+from .labels import labels_for, unpack
 from .result import Result, RunState
 from .save import Save
+
+_SMALLER_STATE = "Use fewer members, or an ensemble filter in place of one that holds a covariance."
 
 
 def assimilate(
     filter: Filter,
     model: Model,
     ts: Any,
-    ys: Any,
+    ys: Any = None,
     *,
     key: PRNGKeyArray | None = None,
     state: RunState | None = None,
@@ -41,7 +45,8 @@ def assimilate(
     Args:
         filter: the filter to run.
         model: the system and how it is observed.
-        ts: strictly increasing times, from the model's `t0` on.
+        ts: strictly increasing times, from the model's `t0` on, as numbers or dates. In place of
+            both `ts` and `ys`, give a DataFrame, a DataArray or the result of `read_observations`.
         ys: the observations, one row for each time. NaN marks a missing entry.
         key: a PRNG key. Filters that draw nothing need none.
         state: `result.state` of an earlier call, to go on from there. With the same key, the
@@ -61,6 +66,7 @@ def assimilate(
     save = instance(save or Save(), "save", Save, "Save(states=True)")
     if state is not None:
         instance(state, "state", RunState, "the `.state` of an earlier result")
+    ts, ys, names = unpack(ts, ys, model)
     cycles, clocks = make_cycles(model, ts, ys, state)
     carry, fields = _run(
         floats_as_arrays(filter),
@@ -79,6 +85,7 @@ def assimilate(
         state=RunState(carry.estimate, fields.pop("cycles"), clock),
         status=carry.status,
         _every=save.every,
+        _labels=labels_for(model, ts, names, fields["mean"].shape[1]),
         **fields,
     )
     if throw:
@@ -100,7 +107,9 @@ def forecast(
     It is `assimilate` with every entry missing, and takes the same options.
     """
     check_pair(filter, model)
-    missing = np.full((as_times(ts).size, model.observation.size(blank_state(model))), np.nan)
+    missing = np.full(
+        (model_times(model, ts).size, model.observation.size(blank_state(model))), np.nan
+    )
     return assimilate(filter, model, ts, missing, key=key, state=state, **options)
 
 
@@ -116,6 +125,7 @@ def _run(
     progress: bool,
 ) -> tuple[Carry, dict[str, Any]]:
     fresh = first_estimate(filter, model, key)
+    estimate = _like(fresh, estimate)
     if estimate is not None and _outline(estimate) != _outline(fresh):
         raise ArgumentError(
             f"`state` does not fit this filter and model: it holds {_outline(estimate)}, but "
@@ -125,8 +135,25 @@ def _run(
     carry, fields = run_cycles(
         filter, model, carry, cycles, key, save=save, window=window, progress=progress
     )
+    # A cycle holds about eight copies of the state at once.
+    check_memory(8 * bytes_of(fresh), "The filter's state", _SMALLER_STATE)
+    check_memory(
+        bytes_of(fields),
+        "The result",
+        "Thin it with Save(every=), or run it in parts with `state=`.",
+    )
     failed_at = jnp.where(carry.status == Status.OK.value, -1, carry.completed)
     return carry, fields | {"failed_at": failed_at, "cycles": cycles.numbers[0] + carry.completed}
+
+
+def _like(fresh: Any, stored: Any) -> Any:
+    """A state that `load` could only return as a dict, in the class of `fresh`."""
+    if not isinstance(stored, dict) or isinstance(fresh, dict):
+        return stored
+    if not all(hasattr(fresh, name) for name in stored):
+        return stored
+    fields = {name: _like(getattr(fresh, name), value) for name, value in stored.items()}
+    return fresh._replace(**fields) if isinstance(fresh, tuple) else replace(fresh, **fields)
 
 
 def _outline(estimate: Any) -> str:
@@ -142,6 +169,11 @@ def _raise_if_failed(result: Result, filter: Filter) -> None:
         return
     index, code = divmod(int(packed), len(Status))
     time = "" if is_traced(result.times) else f"t = {result.times[index]:.12g}, "
+    time = (
+        time
+        if result.dates is None
+        else f"{np.datetime_as_string(result.dates[index], 'auto')}, {time}"
+    )
     raise RunError(
         f"{type(filter).__name__} failed at {time}index {index} of `ts`: {Status(code).cause}. "
         "The cycles before it are in this error's `.result`; `throw=False` returns them.",

@@ -60,7 +60,10 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
     else:
         dynamics = Map(_Step(*shared), noise)
     observation = replace(model.observation, operator=_Operator(*shared))
-    return Model(dynamics, observation, _Independent((model.prior, *priors.values())), model.t0)
+    added = [path.rpartition(".")[2] for path, p in priors.items() for _ in range(p.mean.size)]
+    names = None if model.names is None else (*model.names, *added)
+    prior = _Independent((model.prior, *priors.values()))
+    return replace(model, dynamics=dynamics, observation=observation, prior=prior, names=names)
 
 
 class _Part(eqx.Module):

@@ -2,16 +2,18 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
 from .._filters.base import Filter
-from .._model.model import Model, blank_state, dtype_of
-from .._model.schedule import as_times, make_schedule, to_clock
+from .._model.model import Model, blank_state, dtype_of, model_times
+from .._model.schedule import make_schedule, to_clock
 from .._numerics.arguments import instance, is_traced, random_key, size, to_float
 from .driver import Cycles
+from .labels import unpack
 from .result import RunState
 
 
@@ -48,7 +50,8 @@ def make_cycles(
     model: Model, ts: Any, ys: Any, state: RunState | None = None, *, truth: Any = None
 ) -> tuple[Cycles, Float[Array, "time+1 3"]]:
     """The cycles of a run from the model's start or from `state`, and their clocks."""
-    times = as_times(ts)
+    ts, ys, _ = unpack(ts, ys, model)
+    times = model_times(model, ts)
     values = as_observations(ys, times.size)
     start = to_clock(model.t0) if state is None else state._clock
     schedule, clocks = make_schedule(
@@ -75,7 +78,8 @@ def records_of(ts: Any, ys: Any, truth: Any) -> list[tuple[Any, Any, Any]]:
     """The times, observations and truth of each record, for one record or several."""
     is_list = isinstance(ys, list | tuple) and len(ys) > 0
     has_own_times = isinstance(ts, list | tuple) and len(ts) > 0 and np.ndim(ts[0]) == 1
-    if not (has_own_times or (np.ndim(ys[0]) == 2 if is_list else np.ndim(ys) == 3)):
+    is_stack = np.ndim(ys[0]) == 2 if is_list else eqx.is_array(ys) and ys.ndim == 3
+    if not (has_own_times or is_stack):
         return [(ts, ys, truth)]
     columns = (
         ts if has_own_times else [ts] * len(ys),

@@ -35,7 +35,7 @@ def loss(
     filter: Filter,
     model: Model,
     ts: Any,
-    ys: Any,
+    ys: Any = None,
     *,
     key: PRNGKeyArray | None = None,
     objective: str | Objective = "likelihood",

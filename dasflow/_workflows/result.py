@@ -1,13 +1,20 @@
 """What a run returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import Status
 from .._model.schedule import from_clock
+from .._numerics.arguments import is_traced
+from .._numerics.printing import brief
+from .labels import Labels, result_dataset
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class RunState(eqx.Module):
@@ -32,7 +39,7 @@ class Result(eqx.Module):
     """The output of `assimilate`. From a failed cycle on, its arrays hold NaN.
 
     Attributes:
-        times: the observation times.
+        times: the observation times, in the model's own time.
         mean: the mean after each analysis.
         variance: the variance of each variable after each analysis.
         log_likelihoods: log p(y_k | y_1..k-1) for each cycle, constants included.
@@ -60,6 +67,7 @@ class Result(eqx.Module):
     forecast_variance: Float[Array, "time state"] | None = None
     innovations: Float[Array, "time obs"] | None = None
     _every: int = eqx.field(static=True, default=1)
+    _labels: Labels = eqx.field(static=True, default=Labels())
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -75,3 +83,32 @@ class Result(eqx.Module):
     def saved_times(self) -> Float[Array, " saved"]:
         """The times of `states`, `cov` and `custom`."""
         return self.times[..., :: self._every]
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The observation times as dates, if they were given so."""
+        dates = self._labels.dates
+        return None if dates is None else np.frombuffer(dates, "datetime64[us]")
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The variables' names: the model's, or those of the columns that observe them."""
+        return self._labels.names
+
+    @property
+    def observation_names(self) -> tuple[str, ...] | None:
+        """The names of the columns of `ys`, if it had any."""
+        return self._labels.observation_names
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The arrays and diagnostics with their times and names. Saved ensembles are included."""
+        return result_dataset(self)
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.status) or is_traced(self.status) or self.status.ndim > 0:
+            return f"Result(mean={brief(self.mean)})"
+        cycles, variables = self.mean.shape
+        failure = f"failed at index {self.failed_at} with {Status(int(self.status)).name}"
+        outcome = f"log_likelihood={self.log_likelihood:.6g}" if self.ok else failure
+        shape = f"{cycles} cycles, {variables} variables"
+        return f"Result({shape}, {outcome}, diagnostics={list(self.diagnostics)})"

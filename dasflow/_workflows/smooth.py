@@ -32,7 +32,7 @@ def smooth(
     filter: Filter,
     model: Model,
     ts: Any,
-    ys: Any,
+    ys: Any = None,
     *,
     key: PRNGKeyArray | None = None,
     lag: int | None = None,

@@ -24,6 +24,7 @@ from .batches import Batches
 from .checkpoint import Checkpoint, Table
 from .driver import Cycles, first_estimate, run_cycles, starting_from
 from .inputs import check_burn_in, check_pair, key_for, make_cycles, records_of
+from .labels import Observations, unpack
 from .objectives import SCORES, Objective, objective_of
 from .parameters import Setup
 from .progress import progress_bar
@@ -92,6 +93,8 @@ def sweep(
         dimension for each path and `repeat`. A failed run has NaN scores.
     """
     check_pair(filter, model)
+    if ys is None and (isinstance(ts, Observations) or hasattr(ts, "columns")):
+        ts, ys, _ = unpack(ts, None, model)
     if is_traced((filter, model, ys, key)):
         raise ArgumentError("`sweep` cannot run inside jit, vmap or grad. Map `assimilate` there.")
     if ys is None and truth is not None or ys is not None and (initial is not None or resimulate):
@@ -101,7 +104,8 @@ def sweep(
     initial = None if initial is None else setting(initial, "initial", ndim=(0, 1))
     records = [] if ys is None else records_of(ts, ys, truth)
     repeats = max(len(records), 1) if repeats is None else size(repeats, "repeats")
-    if len(records) not in (0, 1, repeats) or len({np.shape(record[1]) for record in records}) > 1:
+    shapes = {np.shape(unpack(*record[:2])[1]) for record in records}
+    if len(records) not in (0, 1, repeats) or len(shapes) > 1:
         raise ArgumentError(
             f"`ys` must be one record, or {repeats} of one shape: one for each repeat."
         )
@@ -129,7 +133,12 @@ def sweep(
                 continue
             first = eqx.combine(jax.tree.map(lambda x: x[0], group.varying), group.shared)
             data = _inputs(
-                replace(first.model, _t0=model._t0), model, ts, records, initial, resimulate
+                replace(first.model, _t0=model._t0, _unit=model._unit, names=model.names),
+                model,
+                ts,
+                records,
+                initial,
+                resimulate,
             )
             check_burn_in(burn_in, data[0].numbers.shape[-1])
             batches = _batches(group, first, *data, key, objectives, repeats, int(burn_in), budget)

@@ -14,6 +14,7 @@ from .._errors import ArgumentError, RunError
 from .._filters.base import Filter
 from .._model.model import Model
 from .._numerics.arguments import size
+from .._numerics.printing import brief
 from .assimilate import assimilate
 from .coordinates import Coordinates
 from .inputs import records_of
@@ -41,12 +42,16 @@ class Tuned(NamedTuple):
     params: dict[str, Any]
     loss: float
 
+    def __repr__(self) -> str:
+        found = ", ".join(f"{path}={brief(value)}" for path, value in self.params.items())
+        return f"Tuned({found}, loss={self.loss:.6g}, from {self.history['loss'][0]:.6g})"
+
 
 def tune(
     filter: Filter,
     model: Model,
     ts: Any,
-    ys: Any,
+    ys: Any = None,
     *,
     params: str | Sequence[str],
     key: PRNGKeyArray | None = None,

@@ -26,7 +26,6 @@ class Experiment:
         initial: the true start of a twin. None draws it from the prior.
         draw: a function of a key that gives the truth and the observations, where a plain
             `simulate` does not.
-        names: the names of the state's variables.
         to_units: turns states into the units that people read, for plots.
     """
 
@@ -38,7 +37,6 @@ class Experiment:
     ys: np.ndarray | None = None
     initial: Any = None
     draw: Callable[[PRNGKeyArray], tuple[Array, Array]] | None = None
-    names: tuple[str, ...] | None = None
     to_units: Callable[[np.ndarray], np.ndarray] | None = None
 
     def data(self, *, key: PRNGKeyArray) -> tuple[Float[Array, "time state"] | None, Any]:

@@ -89,15 +89,19 @@ def _langevin(tilt: float, noise: float, duration: float, filters: dict[str, Any
         SDE(systems.Langevin(tilt=tilt), diffusion=[0.0, math.sqrt(0.35)], dt=0.01),
         Increments(Select([1]), noise),
         Gaussian([1.0, 1.0], 0.1),
+        names=["q", "v"],
     )
     ts = every(0.01, round(duration / 0.01))
-    return Experiment(model, ts, filters, initial=np.ones(2), names=("q", "v"))
+    return Experiment(model, ts, filters, initial=np.ones(2))
 
 
 def reich_lorenz63(cycles: int = 2000, members: int = 25) -> Experiment:
     """Reich, section 5.4: Lorenz-63 with x alone observed every 0.2, with variance 8."""
     model = Model(
-        ODE(systems.Lorenz63(), dt=0.01), Observation(Select([0]), 8.0), lorenz63().model.prior
+        ODE(systems.Lorenz63(), dt=0.01),
+        Observation(Select([0]), 8.0),
+        lorenz63().model.prior,
+        names=["x", "y", "z"],
     )
     filters = {
         "bridge": EGMF(members, Kernels(0.8, shrink=True), inflation=1.1),
@@ -105,9 +109,7 @@ def reich_lorenz63(cycles: int = 2000, members: int = 25) -> Experiment:
         "rank-histogram": RankHistogram(members, 1.1),
         "enkf": EnKF(members, 1.2),
     }
-    return Experiment(
-        model, every(0.2, cycles), filters, burn_in=cycles // 20, names=("x", "y", "z")
-    )
+    return Experiment(model, every(0.2, cycles), filters, burn_in=cycles // 20)
 
 
 def random_walk(cycles: int = 50, correlation: float = 0.0) -> Experiment:

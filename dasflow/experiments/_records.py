@@ -26,9 +26,13 @@ def nile() -> Experiment:
     """The Nile's yearly flow, 1871-1970, with Durbin and Koopman's local-level model."""
     years, flow = _read("nile.csv")
     model = Model(
-        Linear(1.0, noise=1469.1), Observation(noise=15099.0), Gaussian(0.0, 1e7), t0=years[0]
+        Linear(1.0, noise=1469.1),
+        Observation(noise=15099.0),
+        Gaussian(0.0, 1e7),
+        t0=years[0],
+        names=["flow"],
     )
-    return Experiment(model, years, {"kalman": Kalman()}, ys=flow, names=("flow",))
+    return Experiment(model, years, {"kalman": Kalman()}, ys=flow)
 
 
 def lynx_hare() -> Experiment:
@@ -42,8 +46,7 @@ def lynx_hare() -> Experiment:
         Observation(noise=0.25**2),
         Gaussian(np.log([30.0, 5.0]), 0.5**2),
         t0=years[0],
+        names=["hare", "lynx"],
     )
     filters = {"agm": AGM(500, bandwidth=0.6), "enkf": EnKF(500), "ekf": ExtendedKalman()}
-    return Experiment(
-        model, years, filters, ys=np.log(pelts), names=("hare", "lynx"), to_units=np.exp
-    )
+    return Experiment(model, years, filters, ys=np.log(pelts), to_units=np.exp)

@@ -23,6 +23,7 @@ def lorenz63(cycles: int = 2000) -> Experiment:
         ODE(systems.Lorenz63(), dt=0.01),
         Observation(noise=2.0),
         Gaussian([1.509, -1.531, 25.46], 2.0),
+        names=["x", "y", "z"],
     )
     filters = {
         "enkf": EnKF(100, 1.01),
@@ -31,9 +32,7 @@ def lorenz63(cycles: int = 2000) -> Experiment:
         "particle-800": ParticleFilter(800, threshold=0.2, regularisation=0.9),
     }
     expected = {"enkf": 0.56, "sqrt": 0.60, "particle": 0.38, "particle-800": 0.28}
-    return Experiment(
-        model, every(0.25, cycles), filters, expected, min(64, cycles // 5), names=("x", "y", "z")
-    )
+    return Experiment(model, every(0.25, cycles), filters, expected, min(64, cycles // 5))
 
 
 def lorenz96(cycles: int = 3000, variables: int = 40) -> Experiment:

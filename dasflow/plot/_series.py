@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._numerics.arguments import to_numpy
+from .._distributions.marginals import marginals
+from .._errors import ArgumentError
+from .._numerics.arguments import instance, to_numpy
+from .._workflows.labels import unpack
 from .._workflows.result import Result
 from ._axes import Axes, axes
 
 
 def estimate(
     result: Result,
-    variable: int = 0,
+    variable: int | str = 0,
     *,
     ys: Any = None,
     truth: Any = None,
@@ -23,29 +27,132 @@ def estimate(
 
     Args:
         result: a run.
-        variable: the variable's index.
-        ys: its observations: a vector, or a matrix with one column for each variable.
+        variable: the variable's index or name.
+        ys: its observations: a vector, a matrix with one column for each variable, or a table
+            with a column of its name.
         truth: its true values, in the same form.
         transform: an increasing function to draw everything through, such as `np.exp`.
         ax: the axes to draw on.
     """
+    (index, name), times = _variable(result, variable), _times(result)
     ax, shown = axes(ax), transform or np.asarray
-    times = np.asarray(result.times)
-    mean, sd = np.asarray(result.mean[:, variable]), np.sqrt(result.variance[:, variable])
+    mean, sd = np.asarray(result.mean[:, index]), np.sqrt(result.variance[:, index])
     (line,) = ax.plot(times, shown(mean), label="estimate")
     for width, label in ((2, "±1 and ±2 s.d."), (1, None)):
         band = shown(mean - width * sd), shown(mean + width * sd)
         ax.fill_between(times, *band, color=line.get_color(), alpha=0.18, lw=0, label=label)
-    if truth is not None:
-        ax.plot(times, shown(_column(truth, variable, "truth")), "k-", lw=0.8, label="truth")
-    if ys is not None:
-        ax.plot(times, shown(_column(ys, variable, "ys")), "C3.", ms=5, label="observed")
-    ax.set(xlabel="time", ylabel=f"x[{variable}]")
-    ax.locator_params(axis="x", integer=True)
-    ax.legend(loc="upper right", fontsize="small", ncols=4)
+    _overlay(ax, result, index, ys, truth, shown)
+    return _labelled(ax, result, name)
+
+
+def density(
+    result: Result,
+    variable: int | str = 0,
+    *,
+    ys: Any = None,
+    truth: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One variable's distribution through time, in which two modes show as two bands.
+
+    The run needs `Save(states=True)`. The arguments are those of `estimate`.
+    """
+    index, name = _variable(result, variable)
+    if result.states is None:
+        raise ArgumentError("`density` needs the run's states. Pass `save=Save(states=True)`.")
+    reach = 3 * np.sqrt(result.variance[:, index])
+    low, high = np.nanmin(result.mean[:, index] - reach), np.nanmax(result.mean[:, index] + reach)
+    edges = np.linspace(low, high, 81, dtype=reach.dtype)
+
+    def masses(state: Any) -> Any:
+        weights, *parts = each = marginals(state)
+        centres, variances = (None if part is None else part[:, index, None] for part in parts)
+        if variances is None:  # as wide as a row of the picture
+            variances = (edges[1] - edges[0]) ** 2 + 0 * centres
+        return jax.numpy.diff(each._replace(centres=centres, variances=variances).cdf(edges))
+
+    heights = np.asarray(jax.lax.map(masses, result.states)).T / (edges[1] - edges[0])
+    ax, times = axes(ax), _times(result)[:: result._every]
+    top = np.nanquantile(heights.max(axis=0), 0.8)
+    mesh = ax.pcolormesh(
+        times, (edges[1:] + edges[:-1]) / 2, heights, cmap="Blues", vmin=0, vmax=top
+    )
+    ax.figure.colorbar(mesh, ax=ax, label="density", pad=0.01, extend="max")
+    _overlay(ax, result, index, ys, truth, np.asarray)
+    ax.set_ylim(low, high)
+    return _labelled(ax, result, name)
+
+
+def field(result: Result, values: Any = None, *, ax: Axes | None = None) -> Axes:
+    """All variables through time, as colours.
+
+    Args:
+        result: a run.
+        values: a (time, state) array to draw in place of its mean, such as its error.
+        ax: the axes to draw on.
+    """
+    _variable(result, 0)
+    shown = to_numpy(result.mean if values is None else values, "values")
+    if shown.shape != result.mean.shape:
+        raise ArgumentError(f"`values` must have shape {result.mean.shape}, but has {shown.shape}.")
+    ax, top = axes(ax), np.nanmax(np.abs(shown))
+    style: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if np.nanmin(shown) < 0 else {}
+    mesh = ax.pcolormesh(_times(result), np.arange(shown.shape[1]), shown.T, **style)
+    ax.figure.colorbar(mesh, ax=ax, label="mean" if values is None else None, pad=0.01)
+    return _labelled(ax, result, "variable")
+
+
+def _variable(result: Result, variable: int | str) -> tuple[int, str]:
+    """Its index and its name."""
+    if instance(result, "result", Result, "that of `assimilate`").mean.ndim != 2:
+        raise ArgumentError(
+            f"`result` must be one run, but its mean has shape {result.mean.shape}."
+        )
+    names = result.names or [f"x[{index}]" for index in range(result.mean.shape[1])]
+    if variable not in names and variable not in range(-len(names), len(names)):
+        raise ArgumentError(
+            f"`variable` must be an index below {len(names)} or a name such as {names[0]!r}, "
+            f"but got {variable!r}."
+        )
+    index = names.index(variable) if isinstance(variable, str) else variable
+    return index, names[index]
+
+
+def _times(result: Result) -> np.ndarray:
+    return np.asarray(result.times) if result.dates is None else result.dates
+
+
+def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: Any) -> None:
+    name, state = _variable(result, index)[1], result.mean.shape[1]
+    for given, label, style in ((truth, "truth", "k-"), (ys, "observed", "C3.")):
+        if given is None:
+            continue
+        _, values, names = unpack(result.times, given)
+        values = to_numpy(values, label).reshape(len(result.times), -1)
+        column = (
+            names.index(name)
+            if names and name in names
+            else index
+            if values.shape[1] == state
+            else 0
+        )
+        if values.shape[1] not in (1, state) and name not in (names or ()):
+            raise ArgumentError(
+                f"Which of the {values.shape[1]} {label} columns belongs to {name} is not known. "
+                "Pass that one."
+            )
+        ax.plot(_times(result), shown(values[:, column]), style, lw=0.8, ms=5, label=label)
+
+
+def _labelled(ax: Axes, result: Result, name: str) -> Axes:
+    ax.set_xlabel("time" if result.dates is None else "date")
+    ax.set_ylabel(name, parse_math=False)
+    if result.dates is None:
+        ax.locator_params(axis="x", integer=True)
+    else:
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper right", fontsize="small", ncols=4)
     return ax
-
-
-def _column(values: Any, variable: int, name: str) -> np.ndarray:
-    array = to_numpy(values, name)
-    return array if array.ndim == 1 else array[:, variable]

@@ -17,6 +17,7 @@ from ..._numerics.arguments import instance, size
 from ..._numerics.covariance import Diagonal
 from ..._numerics.factors import lower_inverse
 from ..._numerics.measurement import Measurement
+from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
@@ -103,6 +104,10 @@ class EGMF(EnsembleFilter):
             return self._fit(z, subspace, self._dimensions(prior), fit_key, earlier)
 
         before = fit(subspace.z)
+        needed = 8 * before.means.shape[0] * bytes_of(subspace.z)
+        check_memory(
+            needed, "This flow", "Use fewer members, or a `mixture` with fewer components."
+        )
         after, log_likelihood = before.update(measurement)
         plan, memory = self.flow.plan(
             Transport(subspace, before, after, measurement, fit), flow_key

@@ -66,7 +66,7 @@ class MixtureFilter(EnsembleFilter):
         localisation: Localisation | None = None,
     ):
         super().__init__(
-            members, _WhereGaussian() if inflation is None else inflation, localisation
+            members, _DefaultInflation() if inflation is None else inflation, localisation
         )
         self.bandwidth = optional(bandwidth, "bandwidth", FRACTION)
         self.effective_size = optional(effective_size, "effective_size", FRACTION)
@@ -142,7 +142,7 @@ class MixtureFilter(EnsembleFilter):
         return least, share
 
 
-class _WhereGaussian(AdaptiveInflation):
+class _DefaultInflation(AdaptiveInflation):
     """The default, which must not refuse a likelihood that the filter itself takes."""
 
     def before(

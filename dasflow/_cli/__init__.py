@@ -1,0 +1,5 @@
+"""The `dasflow` command."""
+
+from .commands import main
+
+__all__ = ["main"]

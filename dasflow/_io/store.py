@@ -1,0 +1,168 @@
+"""Results, sweeps and filter states as netCDF files. docs/files.md describes the format."""
+
+import csv
+import dataclasses
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._distributions.ensemble import Ensemble
+from .._distributions.gaussian import FactoredGaussian, Gaussian
+from .._distributions.grid import GridDensity
+from .._distributions.low_rank import LowRankEnsemble
+from .._distributions.mixture import FactoredMixture, GaussianMixture
+from .._errors import ArgumentError
+from .._files import atomic
+from .._filters.mixture.agm import KernelEnsemble
+from .._numerics.trees import replace
+from .._workflows.labels import Labels
+from .._workflows.result import Result, RunState
+
+FORMAT_VERSION = 1
+
+# These names and their fields' names are part of the format. Nothing else is ever constructed.
+_CLASSES: dict[str, type] = {
+    "Result": Result,
+    "RunState": RunState,
+    "Labels": Labels,
+    "Ensemble": Ensemble,
+    "KernelEnsemble": KernelEnsemble,
+    "LowRankEnsemble": LowRankEnsemble,
+    "Gaussian": Gaussian,
+    "FactoredGaussian": FactoredGaussian,
+    "GaussianMixture": GaussianMixture,
+    "FactoredMixture": FactoredMixture,
+    "GridDensity": GridDensity,
+}
+_NAMES = {kind: name for name, kind in _CLASSES.items()}
+
+
+def save(value: Any, path: str | os.PathLike[str]) -> None:
+    """Write a `Result`, its `.state`, a distribution or a sweep's table.
+
+    The file appears whole or not at all. It is netCDF, which xarray opens too. A path that ends
+    in .csv gets a table for spreadsheets, which `load` does not read: a result's means and
+    variances, or one row for each run of a sweep.
+    """
+    import xarray
+
+    is_table = isinstance(value, xarray.Dataset)
+    if not is_table and type(value) not in _NAMES:
+        raise ArgumentError(
+            "`value` must be a Result, its state, a distribution or a sweep's table, but got a "
+            f"{type(value).__name__}. The call is save(value, path)."
+        )
+    if Path(path).suffix.lower() == ".csv":
+        return _write_csv(value, path)
+    dataset = (
+        value.copy()
+        if is_table
+        else value.to_xarray()
+        if isinstance(value, Result)
+        else xarray.Dataset()
+    )
+    layout = None if is_table else _encode(value, "", dataset)
+    dataset.attrs |= {"dasflow_format": FORMAT_VERSION, "dasflow_layout": json.dumps(layout)}
+    with atomic(path) as draft:
+        dataset.to_netcdf(draft, engine="h5netcdf")
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote, with NumPy arrays in the precision that they had.
+
+    No code is read or run. The state of a filter of your own comes back as a dict of its fields,
+    from which `assimilate(state=)` resumes all the same.
+    """
+    import xarray
+
+    file = Path(path).expanduser()
+    file.stat()
+    try:
+        dataset = xarray.load_dataset(file, engine="h5netcdf")
+        version, layout = (dataset.attrs.pop(f"dasflow_{name}") for name in ("format", "layout"))
+        if version <= FORMAT_VERSION:
+            return dataset if layout == "null" else _decode(json.loads(layout), dataset)
+    except (OSError, ValueError, KeyError):
+        raise ArgumentError(
+            f"{file} is damaged, or `save` did not write it. For data, use `read_observations`."
+        ) from None
+    raise ArgumentError(f"{file} has format {version}. Upgrade dasflow to open it.")
+
+
+def _encode(value: Any, path: str, dataset: Any) -> Any:
+    """A description of `value` for JSON. Its arrays go into the dataset, unless they are there."""
+    if isinstance(value, bytes):
+        return {"dates": _encode(np.frombuffer(value, np.int64), path, dataset)}
+    if eqx.is_array(value):
+        array, name = np.asarray(value), re.sub(r"[^\w.]", "_", path.strip("."))
+        short = name.removeprefix("diagnostics.").removeprefix("states.")
+        if short in dataset.data_vars and np.array_equal(dataset[short], array, equal_nan=True):
+            return {"array": short}
+        while name in dataset.variables:
+            name += "_"
+        dataset[name] = [f"{name}_{axis}" for axis in range(array.ndim)], array
+        return {"array": name}
+    if isinstance(value, list | tuple) and not hasattr(value, "_asdict"):
+        items = [_encode(item, f"{path}.{k}", dataset) for k, item in enumerate(value)]
+        return {"list" if isinstance(value, list) else "tuple": items}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif isinstance(value, dict | tuple):
+        fields = value if isinstance(value, dict) else value._asdict()  # type: ignore[attr-defined]
+    else:
+        raise ArgumentError(
+            f"`{path.strip('.')}` holds a {type(value).__name__}, which cannot be saved."
+        )
+    encoded = [[key, _encode(item, f"{path}.{key}", dataset)] for key, item in fields.items()]
+    return {"class": _NAMES.get(type(value)), "fields": encoded}
+
+
+def _decode(layout: Any, dataset: Any) -> Any:
+    match layout:
+        case {"dates": inner}:
+            return _decode(inner, dataset).tobytes()
+        case {"array": name}:
+            return dataset[name].values
+        case {"list": items} | {"tuple": items}:
+            return (list if "list" in layout else tuple)(_decode(item, dataset) for item in items)
+        case {"class": name, "fields": fields}:
+            values = {key: _decode(item, dataset) for key, item in fields}
+            return values if name is None else replace(object.__new__(_CLASSES[name]), **values)
+    return layout
+
+
+def _write_csv(value: Any, path: str | os.PathLike[str]) -> None:
+    if isinstance(value, Result) and value.mean.ndim == 2:
+        names = value.names or [f"x[{index}]" for index in range(value.mean.shape[1])]
+        # With a word in front, no spreadsheet takes a name for a formula, a number or a date.
+        header = ["time", *(f"{kind} of {name}" for kind in ("mean", "variance") for name in names)]
+        times = (
+            np.asarray(value.times)
+            if value.dates is None
+            else np.datetime_as_string(value.dates, "auto")
+        )
+        rows = zip(times, *np.asarray(value.mean).T, *np.asarray(value.variance).T, strict=True)
+    elif hasattr(value, "to_dataframe"):
+        frame = value.to_dataframe().reset_index()
+        header = [_as_text(str(name)) for name in frame.columns]
+        rows = zip(*(map(_as_text, frame[name]) for name in frame.columns), strict=True)
+    else:
+        raise ArgumentError("Only one run's Result or a sweep's table fits in a CSV file. Use .nc.")
+    with atomic(path) as draft, draft.open("w", newline="", encoding="utf-8-sig") as file:
+        csv.writer(file).writerows([header, *rows])
+
+
+def _as_text(cell: Any) -> Any:
+    """Mark a text that a spreadsheet would read as something else."""
+    months = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+    is_risky = isinstance(cell, str) and re.match(
+        rf"(?i)[\W\d]|({months})[a-z]*\W*\d|(true|false)$", cell
+    )
+    return f"'{cell}" if is_risky else cell

@@ -1,0 +1,66 @@
+"""Pictures of scores, sweeps and tuning."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import scores
+from .._errors import ArgumentError
+from .._workflows.result import Result
+from .._workflows.tune import Tuned
+from ._axes import Axes, axes
+
+
+def rank_histogram(
+    result: Result, truth: Any, bins: int = 10, *, burn_in: int = 0, ax: Axes | None = None
+) -> Axes:
+    """`scores.rank_histogram` as bars. A U means too little spread, and a hump too much."""
+    ax, shares = axes(ax, (4.5, 3.2)), scores.rank_histogram(result, truth, bins, burn_in=burn_in)
+    ax.bar((np.arange(bins) + 0.5) / bins, shares, width=0.92 / bins)
+    ax.axhline(1 / bins, color="k", lw=0.8)
+    ax.set(xlabel="the truth's quantile in the estimate", ylabel="share of cases")
+    return ax
+
+
+def heat_map(table: Any, score: str = "rmse", *, ax: Axes | None = None) -> Axes:
+    """A sweep's median score over its repeats. A cell in which most runs failed is blank.
+
+    Args:
+        table: the result of `sweep`, with one or two axes. Narrow down others with `.sel`.
+        score: the variable to draw.
+        ax: the axes to draw on.
+    """
+    if score not in table:
+        raise ArgumentError(f"`score` must be one of {list(table)}, but got {score!r}.")
+    runs = table[score].astype(float)
+    medians = runs.fillna(np.inf).median("repeat") if "repeat" in runs.dims else runs
+    if medians.ndim not in (1, 2):
+        raise ArgumentError(
+            f"`table` must have one or two axes, but has {medians.dims}. Use `.sel`."
+        )
+    ax, cells = axes(ax, (6.0, 4.0)), np.ma.masked_invalid(np.atleast_2d(medians.values))
+    is_wide = cells.count() > 0 and 0 < 5 * cells.min() < cells.max()
+    image = ax.imshow(cells, origin="lower", aspect="auto", norm="log" if is_wide else None)
+    ax.figure.colorbar(image, ax=ax, label=score)
+    ax.set_yticks([])
+    for axis, dim in zip((ax.xaxis, ax.yaxis), medians.dims[::-1], strict=False):
+        labels = [f"{x:.4g}" if isinstance(x, float) else str(x) for x in medians[dim].values]
+        every = -(-len(labels) // 12)
+        axis.set_ticks(range(0, len(labels), every), labels[::every])
+        axis.set_label_text(dim)
+    for (y, x), value in np.ma.ndenumerate(cells) if cells.size <= 100 else ():
+        colour = "k" if image.norm(value) > 0.6 else "w"
+        ax.text(x, y, f"{value:.3g}", ha="center", va="center", color=colour, fontsize="small")
+    return ax
+
+
+def tuning(tuned: Tuned, name: str = "loss", *, ax: Axes | None = None) -> Axes:
+    """The loss at each step of `tune`, or the setting at the path `name`, with the best marked."""
+    if name not in tuned.history:
+        raise ArgumentError(f"`name` must be one of {list(tuned.history)}, but got {name!r}.")
+    ax, values = axes(ax, (5.0, 3.2)), tuned.history[name].reshape(len(tuned.history[name]), -1)
+    ax.plot(values, ".-", ms=4, lw=1)
+    ax.axvline(np.nanargmin(tuned.history["loss"]), color="k", lw=0.8, label="best")
+    ax.set(xlabel="step", ylabel=name)
+    ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,62 @@
+import jax.random as jr
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dasflow as df
+
+PRIOR = df.GaussianMixture([1, 1], [[-3, 0], [3, 0]], 0.25)
+MODEL = df.Model(
+    df.Linear(1.0), df.Observation(df.Select([1]), 1.0), PRIOR, "2024-01-01", time_unit="day"
+)
+DATA = pd.DataFrame({"level": [0.1, 0.4, -0.2]}, pd.date_range("2024-01-01", periods=3))
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def result():
+    return df.assimilate(df.GaussianSum(), MODEL, DATA, save=df.Save(states=True))
+
+
+def test_estimate_carries_names_and_dates(result, ax):
+    assert df.plot.estimate(result, "level", ys=DATA, ax=ax) is ax
+    assert ax.get_ylabel() == "level"
+    assert_array_equal(ax.lines[0].get_xdata(), DATA.index)
+    assert_allclose(ax.lines[1].get_ydata(), DATA.level)
+    with pytest.raises(ValueError, match="`variable`"):
+        df.plot.estimate(result, "flow")
+
+
+def test_density_shows_two_modes(result, ax):
+    heights = df.plot.density(result, 0, ax=ax).collections[0].get_array()[:, 0]
+    assert heights[38:42].max() < 1e-3
+    assert_allclose([heights[:40].max(), heights[40:].max()], 0.5 / np.sqrt(np.pi / 2), rtol=0.05)
+
+
+def test_field_ellipses_paths_and_ranks(result):
+    axes = Figure().subplots(4)
+    assert_allclose(df.plot.field(result, ax=axes[0]).collections[0].get_array(), result.mean.T)
+    outline = df.plot.ellipses(PRIOR, ax=axes[1]).lines[1].get_xydata()
+    assert_allclose(np.linalg.norm(outline - [3, 0], axis=1), 0.5)
+    paths = jr.normal(jr.key(0), (4, 5, 1))
+    assert_allclose(df.plot.paths(paths, ax=axes[2]).lines[2].get_ydata(), paths[:, 2, 0])
+    bars = df.plot.rank_histogram(result, np.full((3, 2), 9.0), 4, ax=axes[3]).patches
+    assert_allclose([bar.get_height() for bar in bars], [0, 0, 0, 1], atol=1e-9)
+
+
+def test_heat_map_takes_medians_and_counts_failures_as_worst(ax):
+    runs = [[[1, 2, np.nan], [np.nan, np.nan, 1]]]
+    table = xr.Dataset({"rmse": (("a", "b", "repeat"), runs)}, {"a": ["x"], "b": [0.5, 0.6]})
+    assert df.plot.heat_map(table, ax=ax).images[0].get_array().tolist() == [[2, None]]
+
+
+def test_results_and_filters_print_briefly(result):
+    assert repr(df.EnKF(40, 1.06)) == "EnKF(members=40, inflation=1.06)"
+    assert repr(result).startswith("Result(3 cycles, 2 variables, log_likelihood=-3.")
