@@ -1,4 +1,4 @@
-"""Time per cycle beside DAPPER and cuthbert, on the same work. Needs `pip install ".[peers]"`.
+"""Timings, each as a ratio to a peer in the same run. `peers` needs `pip install ".[peers]"`.
 
 dasflow: the public `assimilate`, with argument checks, means, variances and the likelihood.
 cuthbert: its `filter` under `jax.jit`, returning the means and the likelihood.
@@ -6,10 +6,14 @@ DAPPER: `assimilate`, with the statistics that it always computes.
 No timing includes simulating the data. First calls, which compile, are reported apart.
 """
 
-import dataclasses
+import functools
 import os
+import subprocess
+import sys
+import time
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -17,7 +21,7 @@ import numpy as np
 
 import dasflow as df
 
-from .common import header, race, row
+from .common import header, race, row, run_named
 
 CYCLES = 1000
 
@@ -73,36 +77,184 @@ def cuthbert(experiment: df.experiments.Experiment, members: int) -> Callable[[]
     return lambda: run(ys, jr.key(1))
 
 
-@dataclasses.dataclass
-class Pair:
-    name: str
-    ours: Callable[[], object]
-    peer_name: str
-    peer: Callable[[], object]
+def _table(
+    work: dict[str, tuple[Callable[[], object], Callable[[], object]]], names: tuple[str, str]
+) -> None:
+    header("Work", *(f"{name}, µs" for name in names), "Ratio", "Compiling, s")
+    for label, pair in work.items():
+        first, later = race(pair, rounds=7)
+        micro = (f"{x:.3g}" if x < 1000 else f"{x:.0f}" for x in 1e6 * later / CYCLES)
+        row(label, *micro, f"{later[1] / later[0]:.2f}", f"{first[0] - later[0]:.1f}")
 
 
-def pairs() -> list[Pair]:
-    l96 = df.experiments.lorenz96(CYCLES)
-    return [
-        Pair(
-            "Lorenz-96, SqrtEnKF(40)",
+def peers() -> None:
+    l96, l63 = df.experiments.lorenz96(CYCLES), df.experiments.lorenz63(CYCLES)
+    work = {
+        "Lorenz-96, SqrtEnKF(40), DAPPER": (
             ours(l96, df.SqrtEnKF(40, 1.02)),
-            "DAPPER",
             dapper("lorenz96", "EnKF", "Sqrt", N=40, infl=1.02),
         ),
-        Pair("Lorenz-96, EnKF(40)", ours(l96, df.EnKF(40, 1.06)), "cuthbert", cuthbert(l96, 40)),
-    ]
+        "Lorenz-96, EnKF(40), cuthbert": (ours(l96, l96.filters["enkf"]), cuthbert(l96, 40)),
+        "Lorenz-96, LETKF(7), DAPPER": (
+            ours(l96, l96.filters["letkf"]),
+            dapper("lorenz96", "LETKF", N=7, infl=1.04, loc_rad=4, rot=True),
+        ),
+        "Lorenz-63, SqrtEnKF(10), DAPPER": (
+            ours(l63, l63.filters["sqrt"]),
+            dapper("lorenz63", "EnKF", "Sqrt", N=10, infl=1.02, rot=True),
+        ),
+    }
+    _table(work, ("dasflow", "Peer"))
 
 
-def main() -> None:
-    print(f"jax {jax.__version__}, OPENBLAS_NUM_THREADS={os.getenv('OPENBLAS_NUM_THREADS')}")
-    header("Work", "Peer", "dasflow, µs", "Peer, µs", "Ratio", "Compiling, s")
-    for pair in pairs():
-        first, later = race([pair.ours, pair.peer])
-        micro = np.round(1e6 * later / CYCLES)
-        ratio, compiling = later[1] / later[0], first[0] - later[0]
-        row(pair.name, pair.peer_name, *micro, f"{ratio:.1f}", f"{compiling:.1f}")
+def _gradient(
+    experiment: df.experiments.Experiment, filter: df.Filter
+) -> tuple[Callable[[], object], ...]:
+    _, ys = experiment.data(key=jr.key(0))
+
+    def loss(inflation: jax.Array) -> jax.Array:
+        varied = eqx.tree_at(lambda f: f.inflation, filter, inflation)
+        return df.loss(varied, experiment.model, experiment.ts, ys, key=jr.key(1))
+
+    return tuple(
+        functools.partial(jax.jit(f), filter.inflation) for f in (loss, jax.value_and_grad(loss))
+    )
+
+
+def _sde_forecasts() -> tuple[Callable[[], object], ...]:
+    """A bare scan and `forecast`: 1,000 members and 20 Euler steps in each cycle."""
+    model = df.Model(
+        df.SDE(df.systems.DoubleWell(), 0.5, 0.01), df.Observation(noise=1.0), df.Gaussian(1.0, 0.1)
+    )
+
+    @jax.jit
+    def bare(key: jax.Array) -> jax.Array:
+        def cycle(x: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+            noise = jr.normal(key, (20, 1000), jnp.float32).astype(x.dtype)
+            x = jax.lax.scan(lambda x, z: (x + 0.04 * (x - x**3) + 0.05 * z, None), x, noise)[0]
+            return x, x.mean()
+
+        return jax.lax.scan(cycle, jnp.ones(1000), jr.split(key, CYCLES))[1]
+
+    ts = 0.2 * np.arange(1, CYCLES + 1)
+    return lambda: bare(
+        jr.key(0)
+    ), lambda: df.forecast(df.EnKF(1000), model, ts, key=jr.key(0)).mean
+
+
+def costs() -> None:
+    """The second of each pair over the first."""
+    e = df.experiments.lorenz96(CYCLES)
+    work = {
+        "EnKF(100), AGM(100)": (ours(e, df.EnKF(100, 1.02)), ours(e, df.AGM(100))),
+        "EnKF(100), MixtureFilter(100)": (
+            ours(e, df.EnKF(100, 1.02)),
+            ours(e, df.MixtureFilter(100)),
+        ),
+        "EnKF(40): value, with gradient": _gradient(e, df.EnKF(40, 1.06)),
+        "SqrtEnKF(40): value, with gradient": _gradient(e, df.SqrtEnKF(40, 1.02)),
+        "AGM(100): value, with gradient": _gradient(e, df.AGM(100)),
+        "SDE: bare scan, forecast": _sde_forecasts(),
+    }
+    _table(work, ("First", "Second"))
+
+
+def length() -> None:
+    header("Cycles", "Run, s", "Compiling, s", "Outputs, MB", "Working memory, MB")
+    for cycles in (1000, 10_000, 100_000):
+        e = df.experiments.lorenz96(cycles)
+        _, ys = e.data(key=jr.key(0))
+        run = jax.jit(
+            lambda ys, e=e: df.assimilate(df.SqrtEnKF(40, 1.02), e.model, e.ts, ys, key=jr.key(1))
+        )
+        start = time.perf_counter()
+        compiled = run.lower(ys).compile()
+        compiling, used = time.perf_counter() - start, compiled.memory_analysis()
+        sizes = (f"{x / 1e6:.2f}" for x in (used.output_size_in_bytes, used.temp_size_in_bytes))
+        row(
+            cycles,
+            f"{race([functools.partial(compiled, ys)], 2)[1][0]:.3f}",
+            f"{compiling:.1f}",
+            *sizes,
+        )
+
+
+def _in_new_process(code: str, cores: int | None = None) -> tuple[float, str]:
+    pinned = f"import os; os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:{cores}])\n"
+    start = time.perf_counter()
+    printed = subprocess.check_output(
+        [sys.executable, "-c", (pinned if cores else "") + code], text=True
+    )
+    return time.perf_counter() - start, printed
+
+
+def first_result() -> None:
+    """Seconds from starting Python to a scored Lorenz-96 twin, with a square-root filter."""
+    codes = {
+        "dasflow": """
+import benchmarks, jax, dasflow as df
+e, key = df.experiments.lorenz96({}), jax.random.key(0)
+truth, ys = e.data(key=key)
+print(df.scores.rmse(df.assimilate(df.SqrtEnKF(40, 1.02), e.model, e.ts, ys, key=key), truth))
+""",
+        "DAPPER": """
+import dapper.da_methods as methods, dapper.tools.progressbar as bar
+from dapper.mods.Lorenz96.sakov2008 import HMM
+bar.disable_progbar, HMM.tseq.Ko, method = True, {}, methods.EnKF("Sqrt", 40, 1.02)
+method.assimilate(HMM, *HMM.simulate(), liveplots=False)
+method.stats.average_in_time()
+""",
+    }
+    header("Library", "500 cycles, s", "3,000 cycles, s")
+    times = np.array(
+        [
+            [min(_in_new_process(code.format(n))[0] for _ in range(2)) for n in (500, 3000)]
+            for code in codes.values()
+        ]
+    )
+    for name, pair in zip(codes, times, strict=True):
+        row(name, *pair.round(1))
+    lead = times[0] - times[1]
+    print(f"\nThe two lines cross at {500 + 2500 * lead[0] / (lead[0] - lead[1]):.0f} cycles.")
+
+
+def cores() -> None:
+    """A sweep's time on one core and on two, less that of a short one, which compiles as much."""
+    code = """
+import time, benchmarks, jax, dasflow as df
+e = df.experiments.lorenz96(3000)
+def timed(repeats):
+    start = time.perf_counter()
+    df.sweep(df.AGM(100), e.model, e.ts, repeats=repeats, key=jax.random.key(0), progress=False)
+    return time.perf_counter() - start
+timed(2)
+print(timed(22) - timed(2))
+"""
+    one, two = (float(_in_new_process(code, cores)[1]) for cores in (1, 2))
+    header("One core, s", "Two cores, s", "Ratio")
+    row(f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+
+
+def size() -> None:
+    """Localised Lorenz-96 with 40 members. Memory is the peak of a process of its own."""
+    code = """
+import resource, benchmarks, jax, numpy as np, dasflow as df
+from benchmarks.common import race
+n, cycles = {}, {}
+e = df.experiments.lorenz96(cycles, n)
+localisation = df.Localisation(4.0, range(n), period=n, max_radius=4.0)
+filter = df.{}(40, inflation=1.02, localisation=localisation)
+ys, key = e.data(key=jax.random.key(0))[1], jax.random.key(1)
+_, (later,) = race([lambda: df.assimilate(filter, e.model, e.ts, ys, key=key).mean], 1)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(f"{{later / cycles:.3f}} s, {{peak:.2f}} GB")
+"""
+    header("Filter", "400 variables", "4,000", "40,000")
+    for name in ("LETKF", "MixtureFilter"):
+        runs = (code.format(n, cycles, name) for n, cycles in ((400, 30), (4000, 5), (40_000, 2)))
+        row(name, *(_in_new_process(run)[1].strip() for run in runs))
 
 
 if __name__ == "__main__":
-    main()
+    print(f"jax {jax.__version__}, OPENBLAS_NUM_THREADS={os.getenv('OPENBLAS_NUM_THREADS')}")
+    run_named(peers, costs, length, first_result, cores, size)

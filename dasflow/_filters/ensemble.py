@@ -87,8 +87,8 @@ class EnsembleFilter(Filter):
         return scheme.before(forecast, measurement, key=jr.fold_in(key, 99), is_local=is_local)
 
     def _relax(self, forecast: Ensemble, analysis: Ensemble) -> Ensemble:
-        is_scheme = isinstance(self.inflation, Inflation)
-        return self.inflation.after(forecast, analysis) if is_scheme else analysis
+        scheme = self.inflation
+        return scheme.after(forecast, analysis) if isinstance(scheme, Inflation) else analysis
 
 
 def merged(info: Info, extra: Info) -> Info:

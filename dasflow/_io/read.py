@@ -17,7 +17,7 @@ from .cells import Cell, decimal_mark, is_date, is_missing, to_dates, to_number
 from .rows import decode, sheet_rows, text_rows
 from .table import Table, find_table, pick
 
-_REPEATED = {"first": lambda x: x[0], "last": lambda x: x[-1], "mean": np.mean}
+_REPEATED: dict[str, Any] = {"first": lambda x: x[0], "last": lambda x: x[-1], "mean": np.mean}
 
 
 def read_observations(

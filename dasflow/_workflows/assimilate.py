@@ -153,7 +153,7 @@ def _like(fresh: Any, stored: Any) -> Any:
     if not all(hasattr(fresh, name) for name in stored):
         return stored
     fields = {name: _like(getattr(fresh, name), value) for name, value in stored.items()}
-    return fresh._replace(**fields) if isinstance(fresh, tuple) else replace(fresh, **fields)
+    return fresh._replace(**fields) if hasattr(fresh, "_replace") else replace(fresh, **fields)
 
 
 def _outline(estimate: Any) -> str:

@@ -122,7 +122,7 @@ def result_dataset(result: Any) -> "xarray.Dataset":
     import xarray
 
     batch = tuple(f"batch_{axis}" for axis in range(np.ndim(result.status)))
-    layout = dict.fromkeys(
+    layout: dict[str, tuple[str, ...]] = dict.fromkeys(
         ("mean", "variance", "forecast_mean", "forecast_variance"), ("time", "variable")
     )
     layout |= {"log_likelihoods": ("time",), "innovations": ("time", "observation")}
@@ -139,7 +139,7 @@ def result_dataset(result: Any) -> "xarray.Dataset":
     dataset = xarray.Dataset(
         {name: (batch + dims, np.asarray(x)) for name, (dims, x) in arrays.items() if x is not None}
     )
-    times = np.asarray(result.times).reshape(-1, dataset.sizes["time"])
+    times: Any = np.asarray(result.times).reshape(-1, dataset.sizes["time"])
     times = (
         result.dates
         if result.dates is not None

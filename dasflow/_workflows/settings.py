@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -35,7 +35,7 @@ def axes_of(grid: Mapping[str, Any]) -> dict[str, Axis]:
     """Each path's values, with the numbers or names that label them."""
     axes = {}
     for path, given in instance(grid, "grid", Mapping, "{'filter.inflation': [1.0, 1.1]}").items():
-        if isinstance(given, str) or not np.iterable(given) or len(given) == 0:
+        if isinstance(given, str) or not isinstance(given, Collection) or len(given) == 0:
             raise ArgumentError(f"`grid[{path!r}]` must be a list of values, but got {given!r}.")
         values = list(given.values() if isinstance(given, Mapping) else given)
         values = [v.item() if getattr(v, "shape", None) == () else v for v in values]

@@ -117,7 +117,12 @@ def sweep(
     table |= {name: np.full(count, -1, np.int32) for name in ("status", "failed_at")}
     store = None
     if checkpoint is not None:
-        settings = {"filter": filter, "model": model, "repeats": repeats, "burn_in": burn_in}
+        settings: dict[str, Any] = {
+            "filter": filter,
+            "model": model,
+            "repeats": repeats,
+            "burn_in": burn_in,
+        }
         settings |= {"grid": [[path, *axis] for path, axis in axes.items()], "scores": objectives}
         settings |= {"key": jr.key_data(key), "initial": initial, "resimulate": resimulate}
         settings["data"] = [_inputs(model, model, ts, records, None, False)[0], model.t0]
@@ -214,8 +219,8 @@ def _batches(
         if twins is None:
             cycles = jax.tree.map(lambda x: x[index % repeats % len(x)], cycles)
         else:
-            source = (model, cycles.schedule) if twins.model is None else twins[:2]
-            truth, ys = draw_twin(*source, data_key, twins.initial)
+            source, schedule = (model, cycles.schedule) if twins.model is None else twins[:2]
+            truth, ys = draw_twin(source, schedule, data_key, twins.initial)
             # A twin that blew up must fail, not pass for missing data.
             cycles = replace(cycles, ys=jnp.where(jnp.isfinite(ys), ys, jnp.inf), truth=truth)
         start = starting_from(first_estimate(filter, model, key))

@@ -19,6 +19,7 @@ from .._filters.flow.egmf import EGMF
 from .._filters.flow.exchange import Nannuru, Reich
 from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.rank_histogram import RankHistogram
+from .._filters.mixture.recommended import MixtureFilter
 from .._model.dynamics import Linear
 from .._model.model import Model
 from .._model.observation import Increments, Observation, Select
@@ -54,6 +55,7 @@ def brownian_double_well(cycles: int = 1000, noise: float = 36.0, members: int =
         "reich": EGMF(members, flow=Reich(cutoff=100.0)),
         "rank-histogram": RankHistogram(members),
         "enkf": EnKF(members),
+        "mixture": MixtureFilter(members),
         "grid": GridFilter(-12.0, 12.0, 193),
     }
     return Experiment(model, every(10.0, cycles), filters, initial=-3.14)

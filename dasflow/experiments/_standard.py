@@ -8,6 +8,7 @@ from .._distributions.gaussian import Gaussian
 from .._filters.gaussian.enkf import EnKF
 from .._filters.gaussian.square_root import LETKF, SqrtEnKF
 from .._filters.mixture.particle import ParticleFilter
+from .._filters.mixture.recommended import MixtureFilter
 from .._filters.parts.inflation import AdaptiveInflation
 from .._filters.parts.localisation import Localisation
 from .._model.model import Model
@@ -26,6 +27,7 @@ def lorenz63(cycles: int = 2000) -> Experiment:
         names=["x", "y", "z"],
     )
     filters = {
+        "mixture": MixtureFilter(100, 0.15, 0.05),
         "enkf": EnKF(100, 1.01),
         "sqrt": SqrtEnKF(10, 1.02, rotate=True),
         "particle": ParticleFilter(100, threshold=0.3, regularisation=2.4),
@@ -39,6 +41,7 @@ def lorenz96(cycles: int = 3000, variables: int = 40) -> Experiment:
     """Lorenz-96 with every variable observed every 0.05, with variance 1."""
     model = Model(ODE(systems.Lorenz96(), dt=0.05), Observation(noise=1.0), _near_rest(variables))
     filters = {
+        "mixture": MixtureFilter(100, 0.7, 0.9),
         "enkf": EnKF(40, 1.06),
         "sqrt": SqrtEnKF(24, 1.013, rotate=True),
         "letkf": LETKF(7, 1.04, localisation=_ring(4 * 1.82, variables), rotate=True),
@@ -53,6 +56,7 @@ def hard_lorenz96(cycles: int = 1000) -> Experiment:
         ODE(systems.Lorenz96(), dt=0.05), Observation(Select(range(1, 40, 2)), 0.5), _near_rest(40)
     )
     filters = {
+        "mixture": MixtureFilter(400, 0.3, 0.12, localisation=_ring(8.0, 40)),
         "sqrt": SqrtEnKF(400, AdaptiveInflation(), rotate=True),
         "letkf": LETKF(400, 1.01, localisation=_ring(10.0, 40), rotate=True),
     }

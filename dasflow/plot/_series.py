@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._distributions.marginals import marginals
+from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
 from .._numerics.arguments import instance, to_numpy
 from .._workflows.labels import unpack
@@ -62,16 +63,17 @@ def density(
         raise ArgumentError("`density` needs the run's states. Pass `save=Save(states=True)`.")
     reach = 3 * np.sqrt(result.variance[:, index])
     low, high = np.nanmin(result.mean[:, index] - reach), np.nanmax(result.mean[:, index] + reach)
-    edges = np.linspace(low, high, 81, dtype=reach.dtype)
+    edges = jnp.linspace(low, high, 81, dtype=reach.dtype)
 
     def masses(state: Any) -> Any:
-        weights, *parts = each = marginals(state)
-        centres, variances = (None if part is None else part[:, index, None] for part in parts)
-        if variances is None:  # as wide as a row of the picture
-            variances = (edges[1] - edges[0]) ** 2 + 0 * centres
-        return jax.numpy.diff(each._replace(centres=centres, variances=variances).cdf(edges))
+        each = marginals(state)
+        # Members are drawn as wide as a row of the picture.
+        variances = (
+            jnp.diff(edges[:2]) ** 2 if each.variances is None else each.variances[:, [index]]
+        )
+        return jnp.diff(Marginals(each.weights, each.centres[:, [index]], variances).cdf(edges))
 
-    heights = np.asarray(jax.lax.map(masses, result.states)).T / (edges[1] - edges[0])
+    heights = np.asarray(jax.lax.map(masses, result.states)).T / float(edges[1] - edges[0])
     ax, times = axes(ax), _times(result)[:: result._every]
     top = np.nanquantile(heights.max(axis=0), 0.8)
     mesh = ax.pcolormesh(

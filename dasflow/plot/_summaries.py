@@ -49,7 +49,7 @@ def heat_map(table: Any, score: str = "rmse", *, ax: Axes | None = None) -> Axes
         axis.set_ticks(range(0, len(labels), every), labels[::every])
         axis.set_label_text(dim)
     for (y, x), value in np.ma.ndenumerate(cells) if cells.size <= 100 else ():
-        colour = "k" if image.norm(value) > 0.6 else "w"
+        colour = "k" if np.max(image.norm(value)) > 0.6 else "w"
         ax.text(x, y, f"{value:.3g}", ha="center", va="center", color=colour, fontsize="small")
     return ax
 
@@ -60,7 +60,7 @@ def tuning(tuned: Tuned, name: str = "loss", *, ax: Axes | None = None) -> Axes:
         raise ArgumentError(f"`name` must be one of {list(tuned.history)}, but got {name!r}.")
     ax, values = axes(ax, (5.0, 3.2)), tuned.history[name].reshape(len(tuned.history[name]), -1)
     ax.plot(values, ".-", ms=4, lw=1)
-    ax.axvline(np.nanargmin(tuned.history["loss"]), color="k", lw=0.8, label="best")
+    ax.axvline(int(np.nanargmin(tuned.history["loss"])), color="k", lw=0.8, label="best")
     ax.set(xlabel="step", ylabel=name)
     ax.legend(fontsize="small")
     return ax

@@ -25,10 +25,6 @@ from ..parts.inflation import AdaptiveInflation
 from ..parts.localisation import Localisation
 from .local import with_local_moments
 
-# By default the weights may add this much sampling variance to the mean, summed over the
-# ensemble's directions and relative to the variance along one.
-_WEIGHT_NOISE = 0.03
-
 
 class MixtureFilter(EnsembleFilter):
     """Moves between a particle filter and a square-root EnKF, as far as the ensemble can afford.
@@ -47,7 +43,7 @@ class MixtureFilter(EnsembleFilter):
         bandwidth: the least h. 1 makes it a square-root EnKF. None is N^(-1 / (k + 1)), for N
             members that spread over k directions.
         effective_size: the share of the members that must count, from 0 to 1. None is
-            1 / (1 + 0.03 N / k).
+            0.08 + 0.92 / (1 + (N / 16k)²). Both rules were fitted on the Lorenz systems.
         inflation: a factor or an `Inflation`. The default is `AdaptiveInflation()`, or none
             with a non-Gaussian likelihood.
         localisation: a `Localisation`.
@@ -66,7 +62,7 @@ class MixtureFilter(EnsembleFilter):
         localisation: Localisation | None = None,
     ):
         super().__init__(
-            members, _DefaultInflation() if inflation is None else inflation, localisation
+            members, _DefaultInflation(None) if inflation is None else inflation, localisation
         )
         self.bandwidth = optional(bandwidth, "bandwidth", FRACTION)
         self.effective_size = optional(effective_size, "effective_size", FRACTION)
@@ -136,10 +132,8 @@ class MixtureFilter(EnsembleFilter):
         squares = jnp.sum((gram / jnp.where(trace > 0, trace, 1)) ** 2)
         k = 1 / jnp.where(trace > 0, squares, 1)  # (Σλ)² / Σλ²
         least = N ** (-1 / (k + 1)) if self.bandwidth is None else self.bandwidth
-        share = (
-            1 / (1 + _WEIGHT_NOISE * N / k) if self.effective_size is None else self.effective_size
-        )
-        return least, share
+        share = 0.08 + 0.92 / (1 + (N / (16 * k)) ** 2)
+        return least, share if self.effective_size is None else self.effective_size
 
 
 class _DefaultInflation(AdaptiveInflation):
