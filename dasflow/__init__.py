@@ -10,7 +10,7 @@ from ._distributions.fitting import BIC, EM, Kernels, fit_mixture
 from ._distributions.gaussian import FactoredGaussian, Gaussian
 from ._distributions.grid import GridDensity
 from ._distributions.low_rank import LowRankEnsemble
-from ._distributions.mixture import GaussianMixture
+from ._distributions.mixture import FactoredMixture, GaussianMixture
 from ._distributions.resampling import Multinomial, Resampler, Residual, Systematic
 from ._errors import ArgumentError, DasflowError, RunError, Status
 from ._filters.base import Filter
@@ -26,7 +26,7 @@ from ._filters.flow.exchange import Nannuru, Reich
 from ._filters.flow.mollified import MollifiedEnKF
 from ._filters.gaussian.enkf import EnKF
 from ._filters.gaussian.square_root import ETKF, LETKF, SqrtEnKF
-from ._filters.mixture.agm import AGM
+from ._filters.mixture.agm import AGM, KernelEnsemble
 from ._filters.mixture.maximum_entropy import MaximumEntropy
 from ._filters.mixture.particle import ParticleFilter
 from ._filters.mixture.rank_histogram import RankHistogram
@@ -98,6 +98,7 @@ __all__ = [
     "ExtendedKalman",
     "ExtendedKalmanBucy",
     "FactoredGaussian",
+    "FactoredMixture",
     "Filter",
     "GaspariCohn",
     "Gaussian",
@@ -110,6 +111,7 @@ __all__ = [
     "Inflation",
     "Kalman",
     "KalmanBucy",
+    "KernelEnsemble",
     "Kernels",
     "Likelihood",
     "Linear",

@@ -73,3 +73,16 @@ def test_an_exact_filter_is_calibrated(filter):
         [0, 1, 0],
         atol=1.5 * error,
     )
+
+
+def test_a_grid_is_scored_as_exact_and_fresh_kernels_as_a_sample():
+    model = df.Model(df.Linear(1.0), df.Observation(noise=1.0), df.Gaussian(0.0, 1.0))
+    grid = df.forecast(df.GridFilter(-10, 10), model, [0]).state.estimate
+    assert abs(df.scores.marginal_kl(grid, model.prior)) < 1e-4
+    assert (
+        df.scores.coverage(grid, [2.05], 0.95) == 0 and df.scores.coverage(grid, [1.85], 0.95) == 1
+    )
+    members = df.Ensemble(X[:, 0], W)
+    assert_allclose(
+        *(df.scores.marginal_kl(model.prior, e) for e in (members, df.KernelEnsemble(members)))
+    )

@@ -1,6 +1,7 @@
 """`dasflow run` and `dasflow list`."""
 
 import argparse
+import json
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,10 +16,19 @@ import dasflow as df
 
 from . import choices
 
+
+def _name_or_position(text: str) -> str | int:
+    return int(text) if text.isdigit() else text
+
+
 # The options of `read_observations`.
 _READING: dict[str, dict[str, Any]] = {
-    "time": {"help": "the time column's name"},
-    "columns": {"nargs": "+", "help": "the columns to read, in the observation's order"},
+    "time": {"type": _name_or_position, "help": "the time column"},
+    "columns": {
+        "type": _name_or_position,
+        "nargs": "+",
+        "help": "the columns to read, in the observation's order",
+    },
     "missing": {"nargs": "+", "help": "more spellings of 'no value'"},
     "repeated": {"choices": ("first", "last", "mean"), "help": "what to keep at a repeated time"},
     "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "01/02/2024 is in February"},
@@ -26,7 +36,7 @@ _READING: dict[str, dict[str, Any]] = {
     "decimal": {"help": "the decimal mark"},
     "delimiter": {"help": "the character between cells"},
     "encoding": {"help": "the text's encoding"},
-    "sheet": {"help": "the workbook's sheet"},
+    "sheet": {"type": _name_or_position, "help": "the workbook's sheet"},
 }
 
 
@@ -73,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a named experiment such as nile or 'lorenz96(cycles=500)', or a Python file that "
         "defines `model`, and may define `filter`, `ts` and `ys`",
     )
-    run.add_argument("--data", type=Path, help="a file of observations")
+    run.add_argument("--data", type=Path, help="a file of observations, in the model's own units")
     run.add_argument(
         "--filter", help="one of the experiment's labels, or a call such as 'AGM(100, 0.5)'"
     )
@@ -111,12 +121,30 @@ def _run(arguments: argparse.Namespace) -> None:
     )
     if arguments.tune:
         tuned = df.tune(
-            filter, model, ts, ys, params=arguments.tune, steps=arguments.steps, key=key
+            filter,
+            model,
+            ts,
+            ys,
+            params=arguments.tune,
+            steps=arguments.steps,
+            key=key,
+            burn_in=0 if arguments.data else experiment.burn_in,
         )
         result = df.assimilate(tuned.filter, tuned.model, ts, ys, key=key)
         print(f"log-likelihood after tuning: {result.log_likelihood:.3f}")
-        for path, value in tuned.params.items():
-            print(f"  {path} = {np.round(value, 6) if hasattr(value, 'shape') else 'a module'}")
+        found = {
+            k: [x.tolist() for x in jax.tree.leaves(v) if hasattr(x, "tolist")]
+            for k, v in tuned.params.items()
+        }
+        found = {path: leaves[0] if len(leaves) == 1 else leaves for path, leaves in found.items()}
+        for path, value in found.items():
+            print(
+                f"  {path} = {value:.6g}"
+                if isinstance(value, float)
+                else f"  {path} = {value!s:.70}"
+            )
+        if arguments.output:
+            (arguments.output / "tuned.json").write_text(json.dumps(found, indent=1))
     if truth is not None:
         print(f"RMSE: {df.scores.rmse(result, truth, burn_in=experiment.burn_in):.4f}")
     if arguments.output:

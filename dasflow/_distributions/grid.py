@@ -75,12 +75,14 @@ class GridDensity(Distribution):
 def deposited(
     grid: GridDensity, positions: Float[Array, "point state"], mass: Float[Array, " point"]
 ) -> GridDensity:
-    """Point masses shared among their grid neighbours. Mass outside the grid is dropped.
+    """Point masses shared among their grid neighbours. Mass off the grid, or at NaN, is dropped.
 
     Monaghan's (1985) M4' kernel keeps the mean and the covariance, so it adds no diffusion.
     """
     position = (positions - grid.lower) / grid.spacing
-    position = jnp.clip(position, -3, jnp.array(grid.shape, mass.dtype) + 2)
+    position = jnp.clip(
+        jnp.where(jnp.isnan(position), -3, position), -3, jnp.array(grid.shape, mass.dtype) + 2
+    )
     base = jnp.floor(position)
     offsets = jnp.array(list(itertools.product(range(-1, 3), repeat=len(grid.shape))), mass.dtype)
     index = base[:, None] + offsets
@@ -89,8 +91,7 @@ def deposited(
     shares = mass[:, None] * math.prod(kernel[..., axis] for axis in range(len(grid.shape)))
     cells = tuple(jnp.where(index < 0, max(grid.shape), index).astype(jnp.int32).T)
     probabilities = jnp.zeros(grid.shape, mass.dtype).at[cells].add(shares.T, mode="drop")
-    is_lost = ~jnp.isfinite(positions).all()
-    return replace(grid, probabilities=jnp.where(is_lost, jnp.nan, probabilities))
+    return replace(grid, probabilities=probabilities)
 
 
 def blurred(grid: GridDensity, cov: Float[Array, "state state"]) -> GridDensity:

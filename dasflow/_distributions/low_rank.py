@@ -8,7 +8,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import draws
-from .._numerics.factors import principal_axes
+from .._numerics.factors import gram_root, principal_axes
 from .._numerics.precision import full_precision
 from .base import Distribution
 from .ensemble import Ensemble
@@ -37,17 +37,18 @@ class LowRankEnsemble(Distribution):
     @full_precision
     def variance(self) -> Float[Array, " state"]:
         """The variance of each variable."""
-        return jnp.maximum(jnp.sum(self.modes * (self._mode_cov @ self.modes), axis=-2), 0)
+        return jnp.sum(self._factor**2, axis=-2)
 
     @property
     @full_precision
     def cov(self) -> Float[Array, "state state"]:
         """The covariance matrix."""
-        return self.modes.mT @ self._mode_cov @ self.modes
+        return self._factor.mT @ self._factor
 
     @property
-    def _mode_cov(self) -> Float[Array, "mode mode"]:
-        return self.coefficients.mT @ self.coefficients / (self.coefficients.shape[-2] - 1)
+    def _factor(self) -> Float[Array, "mode state"]:
+        root = jnp.vectorize(gram_root, signature="(n,k)->(k,k)")(self.coefficients)
+        return root @ self.modes / math.sqrt(self.coefficients.shape[-2] - 1)
 
     @full_precision
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:

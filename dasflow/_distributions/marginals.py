@@ -18,11 +18,17 @@ from .low_rank import LowRankEnsemble
 
 
 class Marginals(NamedTuple):
-    """Σ w_i N(centres_i, variances_i) for each variable. Members have no `variances`."""
+    """Σ w_i N(centres_i, variances_i) for each variable. Points have no `variances`.
+
+    A sample of N members leaves N + 1 equally likely gaps: `gap` is 1 / (N + 1), or 0 for an exact
+    distribution. `blur` is the variance that makes a density of points.
+    """
 
     weights: Float[Array, " point"]
     centres: Float[Array, "point state"]
     variances: Float[Array, "point state"] | None
+    gap: Any = 0.0
+    blur: Any = 0.0
 
     def cdf(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
         """The probability below x. A member that equals x counts for half."""
@@ -31,11 +37,8 @@ class Marginals(NamedTuple):
         return self.weights @ ndtr((x - self.centres) / _width(self.variances))
 
     def level(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
-        """Like `cdf`, but uniform if x is drawn like the members: N of them make N + 1 gaps."""
-        if self.variances is not None:
-            return self.cdf(x)
-        N = 1 / jnp.sum(self.weights**2)
-        return (N * self.cdf(x) + 0.5) / (N + 1)
+        """Like `cdf`, but uniform if x is drawn like the members."""
+        return (1 - self.gap) * self.cdf(x) + self.gap / 2
 
     def crps(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
         """E|X - x| - ½ E|X - X'|, the continuous ranked probability score."""
@@ -49,12 +52,10 @@ class Marginals(NamedTuple):
         return w @ _mean_magnitude(centres - x, variances) - w @ (w @ pairs) / 2
 
     def smoothed(self) -> "Marginals":
-        """Members as a kernel density, with Silverman's bandwidth."""
-        if self.variances is not None:
-            return self
-        variance = self.weights @ (self.centres - self.weights @ self.centres) ** 2
-        squared = (4 / 3 * jnp.sum(self.weights**2)) ** 0.4 * variance
-        return self._replace(variances=jnp.broadcast_to(squared, self.centres.shape))
+        variances = self.blur + (
+            jnp.zeros_like(self.centres) if self.variances is None else self.variances
+        )
+        return self._replace(variances=variances, blur=0.0)
 
     def divergence_from(self, other: "Marginals") -> Float[Array, " state"]:
         """E log(p / q) for each variable, by quadrature over this distribution's range."""
@@ -85,11 +86,16 @@ def as_members(state: Any) -> Ensemble | None:
 
 def marginals(state: Any) -> Marginals:
     """The marginals of one state. One of an unknown kind is taken as Gaussian."""
+    if isinstance(state, GridDensity):
+        return Marginals(state.weights, state.points, None, blur=state.spacing**2 / 4)
     members = as_members(state)
     if members is not None:
-        kernels = getattr(state, "kernel_variance", None)
+        kernels, N = getattr(state, "kernel_variance", None), members.effective_size
         variances = None if kernels is None else jnp.broadcast_to(kernels, members.particles.shape)
-        return Marginals(members.weights, members.particles, variances)
+        is_sample = getattr(state, "is_sample", True)
+        silverman = (4 / (3 * N)) ** 0.4 * members.variance
+        gap, blur = (jnp.where(is_sample, value, 0) for value in (1 / (N + 1), silverman))
+        return Marginals(members.weights, members.particles, variances, gap, blur)
     if hasattr(state, "components"):
         return Marginals(
             state.weights, state.means, jax.vmap(lambda c: c.variance)(state.components)

@@ -1,5 +1,6 @@
 """Mixtures of Gaussians."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,6 +44,23 @@ class _Mixture(Distribution):
     def size(self) -> Int[Array, ""]:
         """The number of components with a weight above zero."""
         return jnp.sum(jnp.isfinite(self.log_weights), axis=-1, dtype=jnp.int32)
+
+    @full_precision
+    def _draw(
+        self, n: int, key: PRNGKeyArray, rank: int, colour: Callable[[Any, Array], Array]
+    ) -> Float[Array, "n state"]:
+        pick_key, noise_key = jr.split(random_key(key, "`sample`"))
+        picks = Multinomial()(self.weights, size(n, "n"), key=pick_key)
+        white = draws.normal(noise_key, (picks.size, rank), self.means.dtype)
+
+        def add(x: Array, component: tuple[Array, Any]) -> tuple[Array, None]:
+            return x + jnp.where(
+                (picks == component[0])[:, None], colour(component[1], white), 0
+            ), None
+
+        # One component at a time, so that no array holds a matrix for every draw.
+        indices = jnp.arange(self.means.shape[0], dtype=picks.dtype)
+        return jax.lax.scan(add, self.means[picks], (indices, self.components))[0]
 
     def _average(self, values: Float[Array, "component state"]) -> Float[Array, " state"]:
         return jnp.sum(self.weights[..., None] * values, axis=-2)
@@ -101,22 +119,12 @@ class GaussianMixture(_Mixture):
     def components(self) -> Gaussian:
         return jax.vmap(Gaussian)(self.means, self.covs)
 
-    @full_precision
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
         """Draw `n` independent states."""
-        pick_key, noise_key = jr.split(random_key(key, "`sample`"))
-        picks = Multinomial()(self.weights, size(n, "n"), key=pick_key)
         state = self.means.shape[1]
-        white = draws.normal(noise_key, (picks.size, state), self.means.dtype)
-
-        def colour(noise: Array, component: tuple[Array, Array]) -> tuple[Array, None]:
-            index, cov = component
-            coloured = as_covariance(cov, state, "covs").colour(white)
-            return jnp.where((picks == index)[:, None], coloured, noise), None
-
-        # One component at a time, so that no array holds a matrix for every draw.
-        indices = jnp.arange(self.means.shape[0], dtype=picks.dtype)
-        return self.means[picks] + jax.lax.scan(colour, white, (indices, self.covs))[0]
+        return self._draw(
+            n, key, state, lambda c, white: as_covariance(c.cov, state, "covs").colour(white)
+        )
 
     def log_prob(self, x: Any) -> Float[Array, "..."]:
         """The log density at one state, or at each row of `x`."""
@@ -151,13 +159,13 @@ class FactoredMixture(_Mixture):
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
         """Draw `n` independent states."""
-        return self.to_mixture().sample(n, key=key)
+        return self._draw(n, key, self.factors.shape[1], lambda c, white: white @ c.factor)
 
     def log_prob(self, x: Any) -> Float[Array, "..."]:
         """The log density at one state, or at each row of `x`."""
         return self.to_mixture().log_prob(x)
 
-    def standardise(
+    def _standardise(
         self, x: Float[Array, "member state"]
     ) -> tuple[Float[Array, "component member state"], Float[Array, "component member"]]:
         """(x - m) F⁻¹ for each component, and the log responsibilities. F is upper triangular."""

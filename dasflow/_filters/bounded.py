@@ -21,7 +21,8 @@ class Bounded(Filter):
     """Runs a filter's analysis on the logarithms or logits of the state, so it stays in bounds.
 
     The model and the results keep their own units. A member that the prior or the model's noise
-    puts outside a bound is reflected back in.
+    puts outside a bound is reflected back in. Settings of the inner filter that have units, such as
+    additive inflation or a climate, apply to the logarithms.
 
     Args:
         filter: an ensemble filter.
@@ -62,11 +63,13 @@ class Bounded(Filter):
         low, high, has_low, has_high = self._sides(state)
         x, limits = self._reflected(state).particles, jnp.finfo(state.particles.dtype)
 
-        def log_gap(gap: Array, bound: Array, is_there: Array) -> Array:
-            smallest = limits.eps * jnp.abs(bound) + limits.tiny**0.5
+        def log_gap(gap: Array, is_there: Array) -> Array:
+            # A member on the bound would be an outlier at -inf. It goes next to the nearest other.
+            nearest = jnp.min(jnp.where(gap > 0, gap, jnp.inf), axis=0)
+            smallest = jnp.where(jnp.isfinite(nearest), nearest / 2, limits.tiny**0.5)
             return jnp.log(jnp.where(is_there, jnp.maximum(gap, smallest), 1))
 
-        logit = log_gap(x - low, low, has_low) - log_gap(high - x, high, has_high)
+        logit = log_gap(x - low, has_low) - log_gap(high - x, has_high)
 
         def to_state(z: Array) -> Array:
             is_one_sided = has_low != has_high
@@ -77,6 +80,7 @@ class Bounded(Filter):
         free = state.with_particles(jnp.where(has_low | has_high, logit, x))
         posterior, info = self.filter.analyse(free, measurement.through(to_state), key=key)
         info = {name: value for name, value in info.items() if name not in ("mean", "variance")}
+        info |= {"paths": to_state(info["paths"])} if "paths" in info else {}
         return posterior.with_particles(to_state(posterior.particles)), info
 
     def _sides(self, state: Ensemble) -> tuple[Array, Array, Array, Array]:

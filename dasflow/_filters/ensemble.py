@@ -67,7 +67,7 @@ class EnsembleFilter(Filter):
     ) -> tuple[Ensemble, Info]:
         inflated, extra = self._inflate(state, measurement, key)
         posterior, info = self.update(inflated, measurement, key=key)
-        return self._relax(state, posterior), merged(info, extra)
+        return self._relax(state, posterior), self._report(info, extra)
 
     @abc.abstractmethod
     def update(
@@ -90,15 +90,14 @@ class EnsembleFilter(Filter):
         scheme = self.inflation
         return scheme.after(forecast, analysis) if isinstance(scheme, Inflation) else analysis
 
-
-def merged(info: Info, extra: Info) -> Info:
-    """Both sets of diagnostics, with their log-likelihoods added."""
-    shared = {
-        name: info[name] + extra[name]
-        for name in ("log_likelihood",)
-        if name in info and name in extra
-    }
-    return info | extra | shared
+    def _report(self, info: Info, extra: Info) -> Info:
+        """The diagnostics of the analysis and of the inflation together."""
+        both = info | extra
+        if "log_likelihood" in info and "log_likelihood" in extra:
+            both["log_likelihood"] = info["log_likelihood"] + extra["log_likelihood"]
+        if getattr(type(self.inflation), "after", Inflation.after) is not Inflation.after:
+            both.pop("variance", None)  # it is from before the relaxation
+        return both
 
 
 def plain_ensemble(filter: EnsembleFilter, model: Model, key: PRNGKeyArray, user: str) -> Ensemble:

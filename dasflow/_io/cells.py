@@ -17,7 +17,7 @@ _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d*)?")
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width digits and signs
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(
-    r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}.*"  # 2024-01-31, 31.1.2024
+    r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}(,?[ T]\d\d?:.*|T\d+Z?|Z)?"  # 2024-01-31, 31.1.2024
     r"|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{8}T\d.*"  # 2024-01, 1/2024, 20240131T1200
     rf"|(\w+,? )?(\d\d?\w?\w?\W*)?{_MONTH}[a-z]*\W*\d[^a-z]*(st|nd|rd|th)?[^a-z]*(am|pm|gmt|utc)?",
     re.IGNORECASE,
@@ -77,8 +77,10 @@ def decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str:
             "Make them agree."
         )
     usual = "," if delimiter == ";" else "."
-    if not shown and set(unclear) - {usual}:
-        raise unclear[",."[usual == ","]].error(
+    # A lone mark in 1,234 is taken for thousands only where that is the file's usual style.
+    doubtful = [m for m in unclear if (m not in shown and m == usual if shown else m != usual)]
+    if doubtful:
+        raise unclear[doubtful[0]].error(
             "could hold a decimal mark or a thousands mark. Say which with decimal=',' or '.'."
         )
     return next(iter(shown), usual)
@@ -109,7 +111,8 @@ def to_dates(cells: list[Cell], dayfirst: bool | None, date_format: str | None) 
 
     texts = [cell.text for cell in cells]
     if date_format is None:
-        texts = _year_first(cells, dayfirst)
+        # pandas would read UTC+2 in the POSIX way, as two hours behind.
+        texts = [re.sub(r"(UTC|GMT) ?(?=[+-])", "", text) for text in _year_first(cells, dayfirst)]
     dates = pandas.to_datetime(texts, format=date_format or "ISO8601", utc=True, errors="coerce")
     if date_format is None and dates.isna().any():
         dates = pandas.to_datetime(texts, format="mixed", utc=True, errors="coerce")

@@ -12,11 +12,14 @@ import numpy as np
 
 from .._errors import ArgumentError
 from .._numerics.arguments import to_numpy
-from .._workflows.labels import Observations, unpack
+from .._workflows.labels import TIME_NAME, Observations, unpack
 from .cells import Cell, decimal_mark, is_date, is_missing, to_dates, to_number
 from .rows import decode, sheet_rows, text_rows
 from .table import Table, find_table, pick
 
+_COMPACT = re.compile(
+    r"(1[89]|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?)?"
+)
 _REPEATED: dict[str, Any] = {"first": lambda x: x[0], "last": lambda x: x[-1], "mean": np.mean}
 
 
@@ -41,7 +44,7 @@ def read_observations(
 
     Args:
         path: the file.
-        time: the time column (or netCDF dimension), by name or position. The default is the first
+        time: the time column (or netCDF variable), by name or position. The default is the first
             named time, t, date, datetime, timestamp or year, or else the first.
         columns: the columns (or netCDF variables) to read, in this order. The default is all
             that hold numbers.
@@ -49,7 +52,8 @@ def read_observations(
             always are.
         repeated: which of two different values at one time to keep: "first", "last" or "mean".
         dayfirst: whether 01/02/2024 is in February.
-        date_format: the dates' format, as for `strptime`, or "excel" for day numbers.
+        date_format: the dates' format, as for `strptime`, or "excel" for a spreadsheet's day
+            numbers, or "number" for times that only look like dates.
         decimal: "." or ",".
         delimiter: one character. " " stands for any run of spaces and tabs.
         encoding: the text's encoding.
@@ -62,7 +66,7 @@ def read_observations(
     if delimiter is not None and len(delimiter) != 1:
         raise ArgumentError(f"`delimiter` must be one character, but got {delimiter!r}.")
     file, wanted = Path(path).expanduser(), [columns] if isinstance(columns, str) else columns
-    spellings = [str(x) for x in (missing if isinstance(missing, list | tuple) else [missing])]
+    spellings = [str(x) for x in ([missing] if isinstance(missing, str | int | float) else missing)]
     with file.open("rb") as opened:
         start = opened.read(4)
     try:
@@ -87,16 +91,22 @@ def read_observations(
         raise ArgumentError(f"Cannot read {file}: {error}") from None
 
 
-def _from_netcdf(file: Path, time: Any, wanted: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+def open_netcdf(file: Path) -> Any:
+    """The whole dataset. Dates are in microseconds, since nanoseconds end at the year 1678."""
     import xarray
 
+    return xarray.load_dataset(file, decode_times=xarray.coders.CFDatetimeCoder(time_unit="us"))
+
+
+def _from_netcdf(file: Path, time: Any, wanted: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     try:
-        dataset = xarray.load_dataset(file)
+        dataset = open_netcdf(file)
     except (OSError, ValueError, IndexError, ImportError) as error:
         raise ArgumentError(f"it is damaged, or its times cannot be decoded ({error}).") from None
+    vectors = [str(name) for name, array in dataset.variables.items() if array.ndim == 1]
     if time is not None:
-        dims = list(map(str, dataset.dims))
-        dataset = dataset.rename({dims[pick(dims, time, "time")]: "time"})
+        dataset = dataset.rename({vectors[pick(vectors, time, "time")]: "time"})
+    dataset = dataset.set_coords([name for name in dataset.data_vars if TIME_NAME.fullmatch(name)])
     names = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "fiub"]
     names = names if wanted is None else [names[pick(names, name, "columns")] for name in wanted]
     times, values, labels = unpack(dataset[names], None)
@@ -115,8 +125,13 @@ def _times(
     for cell in cells:
         if is_missing(cell.text):
             raise ArgumentError(f"line {cell.line} has values but no time.")
-    is_compact = is_dated and all(re.fullmatch(r"[12]\d{7}", cell.text) for cell in cells)
-    if date_format != "excel" and (date_format or is_compact or is_date(cells[0].text)):
+    digits = {len(cell.text) for cell in cells}
+    is_compact = len(digits) == 1 and all(_COMPACT.fullmatch(cell.text) for cell in cells)
+    if is_compact and date_format is None and not is_dated:
+        raise cells[0].error("could be a date. Give its `date_format`, or date_format='number'.")
+    if is_compact and date_format is None:
+        date_format = "%Y%m%d%H%M%S"[: min(digits) - 2]
+    if date_format not in ("excel", "number") and (date_format or is_date(cells[0].text)):
         return to_dates(cells, dayfirst, date_format)
     try:
         numbers = np.array([to_number(cell, decimal) for cell in cells])
@@ -128,19 +143,23 @@ def _times(
         return np.datetime64("1899-12-30", "us") + np.round(numbers * 86_400).astype(
             "timedelta64[s]"
         )
-    if is_dated and np.all((numbers > 10_000) & (numbers < 80_000)):
+    if is_dated and date_format is None and np.all((numbers > 10_000) & (numbers < 80_000)):
         raise cells[0].error(
             "looks like a spreadsheet's day number. If so, set date_format='excel'."
         )
     return numbers
 
 
+def _holds(values: np.ndarray, code: float) -> np.ndarray:
+    return (values == code) | (values == float(np.float32(code)))  # as a float32 file stores it
+
+
 def _blanked(values: np.ndarray, spellings: list[str]) -> np.ndarray:
     for spelling in spellings:
         with contextlib.suppress(ValueError):
-            values[values == float(spelling)] = np.nan
+            values[_holds(values, float(spelling))] = np.nan
     for code in (-999, -9999, -999.9, -99.99):
-        if np.any(values == code):
+        if _holds(values, code).any():
             warnings.warn(
                 f"The file holds {code}. If that means no value, set missing={code}.", stacklevel=3
             )

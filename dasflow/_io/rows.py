@@ -60,16 +60,24 @@ def text_rows(text: str, delimiter: str | None) -> tuple[list[Row], Row, str]:
     }
     lines = ["" if k in comments else line for k, line in enumerate(lines)]
 
-    def rows_of_data(delimiter: str) -> tuple[int, int]:
-        counts = [
-            (sum(is_data(cell.text) and not is_missing(cell.text) for cell in row), row)
-            for row in _split(lines[:200], delimiter)
+    def fit(delimiter: str) -> tuple[int, ...]:
+        """Whether it finds records under a header of their width, and how many are clean."""
+        rows = _split(lines[:200], delimiter)
+        records = [
+            row for row in rows if sum(is_data(c.text) and not is_missing(c.text) for c in row) > 1
         ]
-        clean = sum(count > 1 and all(is_data(cell.text) for cell in row) for count, row in counts)
-        return clean, sum(count > 1 for count, _ in counts)
+        is_headed = any(len(row) == len(r) for r in records[:1] for row in rows[: rows.index(r)])
+        return (
+            bool(records),
+            is_headed,
+            sum(all(is_data(c.text) for c in r) for r in records),
+            len(records),
+        )
 
-    delimiter = delimiter or max(_DELIMITERS, key=rows_of_data)
-    rows = _split(lines, delimiter)
+    delimiter = delimiter or max(_DELIMITERS, key=fit)
+    rows = _split([*lines, "end"], delimiter)
+    if [cell.text for cell in rows.pop()] != ["end"]:
+        raise ArgumentError(f"a quote is left open after line {rows[-1][0].line if rows else 0}.")
     above = [line for k, line in comments.items() if rows and k < rows[0][0].line]
     return rows, next(iter(_split(above[-1:], delimiter)), []), delimiter
 
@@ -85,11 +93,6 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
             split = [(reader.line_num, row) for row in reader]
         except csv.Error as error:
             raise ArgumentError(f"line {reader.line_num}: {error}. Is a quote left open?") from None
-        for number, row in split:
-            if any(text.count("\n") > 2 for text in row) and len(lines) > 200:
-                raise ArgumentError(
-                    f"line {number}: a cell spans many lines. Is a quote left open?"
-                )
     rows = ([Cell(tidy(text), number) for text in row] for number, row in split)
     return [row for row in rows if any(cell.text for cell in row)]
 

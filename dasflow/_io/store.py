@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.random as jr
 import numpy as np
 
 from .._distributions.ensemble import Ensemble
@@ -18,10 +20,13 @@ from .._distributions.low_rank import LowRankEnsemble
 from .._distributions.mixture import FactoredMixture, GaussianMixture
 from .._errors import ArgumentError
 from .._files import atomic
+from .._filters.flow.mollified import MollifiedEnsemble
 from .._filters.mixture.agm import KernelEnsemble
+from .._filters.parts.proposals import NoisyEnsemble
 from .._numerics.trees import replace
 from .._workflows.labels import Labels
 from .._workflows.result import Result, RunState
+from .read import open_netcdf
 
 FORMAT_VERSION = 1
 
@@ -32,6 +37,8 @@ _CLASSES: dict[str, type] = {
     "Labels": Labels,
     "Ensemble": Ensemble,
     "KernelEnsemble": KernelEnsemble,
+    "MollifiedEnsemble": MollifiedEnsemble,
+    "NoisyEnsemble": NoisyEnsemble,
     "LowRankEnsemble": LowRankEnsemble,
     "Gaussian": Gaussian,
     "FactoredGaussian": FactoredGaussian,
@@ -78,12 +85,10 @@ def load(path: str | os.PathLike[str]) -> Any:
     No code is read or run. The state of a filter of your own comes back as a dict of its fields,
     from which `assimilate(state=)` resumes all the same.
     """
-    import xarray
-
     file = Path(path).expanduser()
     file.stat()
     try:
-        dataset = xarray.load_dataset(file, engine="h5netcdf")
+        dataset = open_netcdf(file)
         version, layout = (dataset.attrs.pop(f"dasflow_{name}") for name in ("format", "layout"))
         if version <= FORMAT_VERSION:
             return dataset if layout == "null" else _decode(json.loads(layout), dataset)
@@ -98,6 +103,8 @@ def _encode(value: Any, path: str, dataset: Any) -> Any:
     """A description of `value` for JSON. Its arrays go into the dataset, unless they are there."""
     if isinstance(value, bytes):
         return {"dates": _encode(np.frombuffer(value, np.int64), path, dataset)}
+    if eqx.is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return {"key": _encode(jr.key_data(value), path, dataset), "kind": str(jr.key_impl(value))}
     if eqx.is_array(value):
         array, name = np.asarray(value), re.sub(r"[^\w.]", "_", path.strip("."))
         short = name.removeprefix("diagnostics.").removeprefix("states.")
@@ -128,6 +135,8 @@ def _decode(layout: Any, dataset: Any) -> Any:
     match layout:
         case {"dates": inner}:
             return _decode(inner, dataset).tobytes()
+        case {"key": inner, "kind": kind}:
+            return jr.wrap_key_data(_decode(inner, dataset), impl=kind)
         case {"array": name}:
             return dataset[name].values
         case {"list": items} | {"tuple": items}:

@@ -1,5 +1,6 @@
 """Find the header, the time column and the data among a file's rows."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Sequence
@@ -9,6 +10,8 @@ from .._errors import ArgumentError
 from .._workflows.labels import TIME_NAME
 from .cells import Cell, is_data, is_missing
 from .rows import WHITESPACE, Row
+
+_CALENDAR = ("year", "month", "day", "hour", "minute")
 
 
 class Table(NamedTuple):
@@ -21,7 +24,7 @@ class Table(NamedTuple):
 def find_table(
     rows: list[Row], comment: Row, delimiter: str | None, time: Any, wanted: Sequence[Any] | None
 ) -> Table:
-    start = next((k for k, row in enumerate(rows) if _is_record(row)), None)
+    start = next((k for k, row in enumerate(rows) if _is_record(row, rows[k + 1 : k + 2])), None)
     if start is None:
         raise ArgumentError("no row holds a time and a value. Check the file, or set `delimiter`.")
     body = [
@@ -55,6 +58,17 @@ def find_table(
             Cell(f"{a.text} {b.text}", a.line) for a, b in zip(times, columns[at + 1], strict=True)
         ]
         taken.add(at + 1)
+    calendar = [name.lower() for name in names[at : at + 5]]
+    parts = list(
+        itertools.takewhile(lambda p: p[0] == p[1], zip(calendar, _CALENDAR, strict=False))
+    )
+    if time is None and len(parts) > 1:
+        rows_of_parts = zip(*columns[at : at + len(parts)], strict=True)
+        times = [
+            Cell(_date_of(*(c.text.split(".")[0] for c in row)), row[0].line)
+            for row in rows_of_parts
+        ]
+        taken |= set(range(at, at + len(parts)))
     if at > 0 and not names[0]:  # the row numbers that pandas and R write
         taken.add(0)
     kept = [k for k in range(len(names)) if k not in taken]
@@ -73,8 +87,13 @@ def find_table(
     )
 
 
+def _date_of(year: str, month: str, day: str = "1", hour: str = "0", minute: str = "0") -> str:
+    return f"{year}-{month:0>2}-{day:0>2} {hour:0>2}:{minute:0>2}"
+
+
 def pick(names: Sequence[str], which: Any, option: str) -> int:
     """The position of a column that is given by name or by position."""
+    which = str(which) if str(which) in names else which
     if isinstance(which, int) and 0 <= which < len(names):
         return which
     if list(names).count(which) != 1:
@@ -88,16 +107,15 @@ def _is_value(cell: Cell) -> bool:
     return is_data(cell.text) and not is_missing(cell.text)
 
 
-def _is_record(row: Row) -> bool:
+def _is_record(row: Row, following: list[Row]) -> bool:
     """Whether a row is data. A header may have numbers for names, but not in its time column."""
     filled = [cell for cell in row if cell.text]
     if len(row) < 2 or any(TIME_NAME.fullmatch(cell.text) for cell in filled):
         return False
-    return (
-        _is_value(filled[0])
-        or (is_missing(filled[0].text) or sum(map(_is_value, filled)) > 1)
-        and any(map(_is_value, filled))
-    )
+    if is_data(filled[0].text):
+        return any(map(_is_value, filled))
+    # It starts with a word: a station's name if the next row does too, and else a column's.
+    return sum(map(_is_value, filled)) > 1 and not any(_is_value(r[0]) for r in following)
 
 
 def _is_text(column: list[Cell]) -> bool:

@@ -18,6 +18,7 @@ from .._numerics.covariance import check_size
 from .._numerics.factors import safe_sqrt, triangularise
 from .._numerics.linearity import is_affine
 from .._numerics.stepping import Interval, take_step
+from .._numerics.trees import replace
 from .ode import Differential
 
 # Drawing a whole interval's noise at once is faster, until it no longer fits in the cache.
@@ -119,15 +120,31 @@ class SDE(Differential):
                 "`stepsize_controller`."
             )
         no_noise = jnp.zeros(self._noise_shape(mean), mean.dtype)
+        sde = self
+        if isinstance(
+            self.solver, diffrax.AbstractRungeKutta
+        ):  # its default loop has no forward mode
+            sde = replace(self, solver=replace(self.solver, scan_kind="bounded"))
+        has_noise_drift = not (
+            isinstance(self.solver, diffrax.Euler) or self.has_additive_noise(mean)
+        )
 
         def step(index: Int[Array, ""], gaussian: tuple[Array, Array]) -> tuple[Array, Array]:
-            mean, factor = gaussian
-            new_mean, tangent = jax.linearize(
-                lambda x: self._step(x, no_noise, interval, index), mean
-            )
-            G = jax.jacfwd(lambda z: self._step(mean, z, interval, index))(no_noise)
-            rows = [jax.vmap(tangent)(factor), G.reshape(mean.size, -1).T]
-            return new_mean, triangularise(jnp.concatenate(rows))
+            def moved(x: Array, white: Array = no_noise) -> Array:
+                return sde._step(x, white, interval, index)
+
+            def expected(x: Array) -> Array:
+                """The step's mean, with the terms in dW² that a solver of higher order has."""
+                if not has_noise_drift:
+                    return moved(x)
+                units = jnp.eye(no_noise.size, dtype=x.dtype).reshape(-1, *no_noise.shape)
+                kicked = jax.vmap(moved, (None, 0))(x, jnp.concatenate([units, -units]))
+                return moved(x) + jnp.sum(kicked - moved(x), axis=0) / 2
+
+            mean, tangent = jax.linearize(expected, gaussian[0])
+            G = jax.jacfwd(moved, 1)(gaussian[0], no_noise)
+            rows = [jax.vmap(tangent)(gaussian[1]), G.reshape(mean.size, -1).T]
+            return mean, triangularise(jnp.concatenate(rows))
 
         return interval.repeat(step, (mean, factor))
 

@@ -7,11 +7,12 @@ import functools
 import math
 from collections.abc import Callable
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .precision import full_precision
 
@@ -60,8 +61,17 @@ def lower_inverse(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def gram_root(factor: Float[Array, "rank n"]) -> Float[Array, "n n"]:
-    """A triangular factor of FᵀF, by way of the covariance. Quicker than `triangularise`."""
-    return semidefinite_root(factor.T @ factor)
+    """The upper Cholesky factor of FᵀF, which may be singular.
+
+    Forming FᵀF is quickest, but in float32 it would blur a thin direction to a thousandth of the
+    ensemble's width. There it is found by QR.
+    """
+    eps = jnp.finfo(factor.dtype).eps
+    if eps < 1e-10 or factor.shape[1] == 1:
+        return semidefinite_root(factor.T @ factor)
+    lengths = safe_sqrt(jnp.sum(factor**2, axis=0))
+    floor = jnp.diag(jnp.where(lengths == 0, 1, eps * lengths))
+    return jnp.where(lengths == 0, 0, cholesky_factor(jnp.concatenate([factor, floor])))
 
 
 @jax.custom_jvp
@@ -105,18 +115,32 @@ def in_own_span(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def inverse_root(gram: Float[Array, "k k"], b: float) -> Float[Array, "k k"]:
-    """The matrix function 1 / (r (1 + b r)), r = √(1 + λ), of a semidefinite matrix.
+def inverse_root(B: Float[Array, "k p"], b: float) -> Float[Array, "k k"]:
+    """The matrix function 1 / (r (1 + b r)), r = √(1 + λ), of BBᵀ.
 
-    With b = 0 it is (I + gram)^(-1/2). It is differentiated by divided differences (the
+    With b = 0 it is (I + BBᵀ)^(-1/2). It is differentiated by divided differences (the
     Daleckii-Krein formula), which stay finite at repeated eigenvalues where `eigh`'s do not.
     """
-    vectors, _, values = _spectrum(gram, b)
+    vectors, _, values = _spectrum(B, b)
     return (vectors * values) @ vectors.T
 
 
-def _spectrum(gram: Array, b: float) -> tuple[Array, Array, Array]:
-    vectors, eigenvalues = lax.linalg.eigh(gram, symmetrize_input=False, sort_eigenvalues=False)
+def is_stiff(B: Float[Array, "k p"]) -> Bool[Array, ""]:
+    """Whether I + BBᵀ loses its I to rounding. A batch under `vmap` answers as one."""
+    return eqxi.unvmap_any(jnp.sum(B**2) * jnp.finfo(B.dtype).eps > 1e-2)
+
+
+def _spectrum(B: Array, b: float) -> tuple[Array, Array, Array]:
+    def by_eigh(B: Array) -> tuple[Array, Array]:
+        vectors, values = lax.linalg.eigh(B @ B.T, symmetrize_input=False, sort_eigenvalues=False)
+        return vectors, values
+
+    def by_svd(B: Array) -> tuple[Array, Array]:
+        wide = jnp.pad(B, ((0, 0), (0, max(B.shape[0] - B.shape[1], 0))))
+        vectors, lengths, _ = jnp.linalg.svd(wide, full_matrices=False)
+        return vectors, lengths**2
+
+    vectors, eigenvalues = lax.cond(is_stiff(B), by_svd, by_eigh, B)
     r = jnp.sqrt(1 + jnp.maximum(eigenvalues, 0))
     return vectors, r, 1 / (r * (1 + b * r))
 
@@ -128,11 +152,12 @@ def _inverse_root_jvp(
 ) -> tuple[Array, Array]:
     vectors, r, values = _spectrum(primals[0], b)
     divided_differences = -(b + 1 / (r[:, None] + r)) * jnp.outer(values, values)
-    rotated = vectors.T @ tangents[0] @ vectors
+    half = (vectors.T @ tangents[0]) @ (primals[0].T @ vectors)
+    rotated = half + half.T
     return (vectors * values) @ vectors.T, vectors @ (divided_differences * rotated) @ vectors.T
 
 
-def cholesky_factor(factor: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def cholesky_factor(factor: Float[Array, "rank n"]) -> Float[Array, "n n"]:
     """The upper Cholesky factor of FᵀF, for F of full rank, without forming the covariance."""
     r = factor if factor.shape[0] == 1 else jnp.linalg.qr(factor, mode="r")
     return jnp.where(jnp.diagonal(r)[:, None] < 0, -r, r)

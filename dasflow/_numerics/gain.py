@@ -1,12 +1,11 @@
 """The Gaussian update, which every Kalman-like step in dasflow goes through."""
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .factors import inverse_root, lower_inverse, principal_axes
+from .factors import inverse_root, is_stiff, lower_inverse, principal_axes
 
 
 class Gain(eqx.Module):
@@ -30,10 +29,7 @@ class Gain(eqx.Module):
         if always_qr:
             self.L_inv, self.Z = _by_qr(B)
         else:
-            # I + BBᵀ loses its I to rounding when the observation is far more precise than the
-            # prior. A batch takes one branch as a whole, so `vmap` does not pay for both.
-            is_stiff = jnp.sum(B**2) * jnp.finfo(B.dtype).eps > 1e-2
-            self.L_inv, self.Z = lax.cond(eqxi.unvmap_any(is_stiff), _by_qr, _by_cholesky, B)
+            self.L_inv, self.Z = lax.cond(is_stiff(B), _by_qr, _by_cholesky, B)
 
     @property
     def half_log_det(self) -> Float[Array, ""]:
@@ -79,8 +75,8 @@ class Gain(eqx.Module):
         """(I + SSᵀ)^(-1/2) F, the posterior factor that is closest to F."""
         S = self.S
         if self.in_factor_space:
-            return inverse_root(S @ S.T, 0.0) @ F
-        return F - S @ (inverse_root(S.T @ S, 1.0) @ (S.T @ F))
+            return inverse_root(S, 0.0) @ F
+        return F - S @ (inverse_root(S.T, 1.0) @ (S.T @ F))
 
     def widen(self, W: Float[Array, "rank n"]) -> Float[Array, "rank n"]:
         """A factor of Wᵀ (I + SSᵀ) W."""

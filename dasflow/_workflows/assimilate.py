@@ -22,8 +22,6 @@ from .labels import labels_for, unpack
 from .result import Result, RunState
 from .save import Save
 
-_SMALLER_STATE = "Use fewer members, or an ensemble filter in place of one that holds a covariance."
-
 
 def assimilate(
     filter: Filter,
@@ -135,8 +133,6 @@ def _run(
     carry, fields = run_cycles(
         filter, model, carry, cycles, key, save=save, window=window, progress=progress
     )
-    # A cycle holds about eight copies of the state at once.
-    check_memory(8 * bytes_of(fresh), "The filter's state", _SMALLER_STATE)
     check_memory(
         bytes_of(fields),
         "The result",

@@ -5,12 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._distributions.base import Distribution
+from .._distributions.gaussian import Gaussian
+from .._distributions.mixture import GaussianMixture, factored_mixture, unchecked_mixture
 from .._errors import ArgumentError
 from .._model.dynamics import Map
 from .._model.model import Model, blank_state
@@ -62,7 +66,7 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
     observation = replace(model.observation, operator=_Operator(*shared))
     added = [path.rpartition(".")[2] for path, p in priors.items() for _ in range(p.mean.size)]
     names = None if model.names is None else (*model.names, *added)
-    prior = _Independent((model.prior, *priors.values()))
+    prior = _joint((model.prior, *priors.values()))
     return replace(model, dynamics=dynamics, observation=observation, prior=prior, names=names)
 
 
@@ -137,5 +141,27 @@ class _Independent(Distribution):
         return block_diag(*(as_covariance(p.cov, p.mean.size, "cov").matrix for p in self.parts))
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
-        keys = jr.split(key, len(self.parts))
-        return jnp.hstack([p.sample(n, key=k) for p, k in zip(self.parts, keys, strict=True)])
+        keys = jr.split(key, (len(self.parts), 2))
+        # An ensemble gives its members in order, which would tie the parts together.
+        return jnp.hstack(
+            [
+                jr.permutation(k[0], p.sample(n, key=k[1]))
+                for p, k in zip(self.parts, keys, strict=True)
+            ]
+        )
+
+
+def _joint(parts: tuple[Distribution, ...]) -> Distribution:
+    """Their product: itself a mixture, where a filter could otherwise not see the modes."""
+    is_mixture = [isinstance(part, GaussianMixture) for part in parts]
+    if not any(is_mixture) or not all(isinstance(p, GaussianMixture | Gaussian) for p in parts):
+        return _Independent(parts)
+    mixtures = [factored_mixture(part) for part in parts]
+    picks = np.indices([m.log_weights.size for m in mixtures]).reshape(len(parts), -1)
+    log_weights, means, covs = zip(
+        *((m.log_weights[k], m.means[k], m.covs[k]) for m, k in zip(mixtures, picks, strict=True)),
+        strict=True,
+    )
+    return unchecked_mixture(
+        jnp.stack(log_weights).sum(0), jnp.hstack(means), jax.vmap(block_diag)(*covs)
+    )

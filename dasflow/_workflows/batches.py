@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._numerics.memory import check_memory
@@ -63,6 +64,8 @@ class Batches:
         sharded = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
         jitted = jax.jit(on_device if mesh.size == 1 else sharded, out_shardings=self._whole)
 
+        if jax.process_count() > 1:  # all hosts must compile the same shapes
+            budget = int(multihost_utils.process_allgather(np.float32(budget)).min())
         lanes = mesh.size * self.workers
         width = min(-(-count // lanes), budget // (guess * self.workers))
         if jax.default_backend() == "cpu":

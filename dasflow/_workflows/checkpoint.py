@@ -2,8 +2,11 @@
 
 import dataclasses
 import hashlib
+import inspect
 import json
 import os
+import sys
+import types
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -87,9 +90,12 @@ def _described(value: Any, path: str) -> Any:
     """Pairs of a path and a text, for everything in `value`."""
     if isinstance(value, jax.tree_util.Partial):
         value = {"function": value.func, "arguments": value.args, "keywords": value.keywords}
+    code = _code_of(value)
+    if code:  # bytecode can be compared only within one version of Python
+        yield f"{path} (its code, in {sys.implementation.cache_tag})", _digest(code.encode())
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         yield path, type(value).__name__
-        names = (f.name for f in dataclasses.fields(value) if f.name != "_poisson")
+        names = (f.name for f in dataclasses.fields(value) if f.compare)
         children: Any = ((name, getattr(value, name, None)) for name in names)
     elif isinstance(value, dict | list | tuple):
         children = list(value.items() if isinstance(value, dict) else enumerate(value))
@@ -97,13 +103,9 @@ def _described(value: Any, path: str) -> Any:
             yield path, f"{len(children)} entries"
     else:
         if eqx.is_array(value) or isinstance(value, bytes):
-            array = np.asarray(value)
-            yield (
-                path,
-                hashlib.sha256(
-                    f"{array.shape}{array.dtype}".encode() + array.tobytes()
-                ).hexdigest(),
-            )
+            is_key = eqx.is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+            array = np.asarray(jax.random.key_data(value) if is_key else value)
+            yield path, _digest(f"{array.shape}{array.dtype}".encode() + array.tobytes())
         else:
             yield (
                 path,
@@ -116,8 +118,36 @@ def _described(value: Any, path: str) -> Any:
         yield from _described(child, f"{path}.{name}".lstrip("."))
 
 
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _code_of(value: Any, depth: int = 3) -> str:
+    """The code of a user's function or of a user's module's methods, and the numbers it reads."""
+    if isinstance(value, types.CodeType):
+        inner = (
+            _code_of(c, depth) or repr(c) for c in value.co_consts if not isinstance(c, frozenset)
+        )
+        return f"{value.co_code.hex()}{value.co_names}{list(inner)}"
+    package = (getattr(value, "__module__", None) or "").split(".")[0]
+    if depth == 0 or package in ("dasflow", "diffrax", "equinox", "jax", "numpy"):
+        return ""
+    if isinstance(value, eqx.Module):
+        methods = (
+            m for name, m in vars(type(value)).items() if name == "__call__" or name[:2] != "__"
+        )
+        return "".join(_code_of(inspect.unwrap(getattr(m, "method", m)), depth) for m in methods)
+    if not isinstance(value, types.FunctionType):
+        return ""
+    read = [cell.cell_contents for cell in value.__closure__ or ()] + list(value.__defaults__ or ())
+    read += [value.__globals__.get(name) for name in value.__code__.co_names]
+    numbers = [x for x in read if isinstance(x, int | float) or eqx.is_array(x)]
+    called = (_code_of(x, depth - 1) for x in read)
+    return f"{_code_of(value.__code__, depth)}{list(_described(numbers, ''))}{list(called)}"
+
+
 def _probe(model: Model) -> np.ndarray:
-    """The model's functions at one point, since their names do not show a change in their code."""
+    """The model's functions at one point, which shows a change that their code does not."""
     model = cast(model, dtype_of(model))
     dynamics, observation, mean = model.dynamics, model.observation, model.prior.mean
     x = mean + np.cos(np.arange(mean.size) ** 2).astype(mean.dtype) * jnp.sqrt(model.prior.variance)

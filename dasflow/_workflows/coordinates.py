@@ -1,6 +1,5 @@
 """Move settings in coordinates that suit a gradient step."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
-from .parameters import Setup, look_up, range_of, with_values
+from .parameters import Setup, is_static, look_up, range_of, with_values
 
 
 class _Scaled(eqx.Module):
@@ -150,8 +149,4 @@ def _coordinate(setup: Setup, path: str, bounds: Any) -> Any:
 
 
 def _is_trainable(setup: Setup, path: str, value: Any) -> bool:
-    parent, _, name = path.rpartition(".")
-    owner = look_up(setup, parent) if parent else setup
-    fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
-    is_static = any(f.name == name and f.metadata.get("static") for f in fields)
-    return not is_static and any(map(eqx.is_inexact_array, jax.tree.leaves(value)))
+    return not is_static(setup, path) and any(map(eqx.is_inexact_array, jax.tree.leaves(value)))

@@ -15,6 +15,7 @@ from .._model.model import Model, blank_state, dtype_of, factorised
 from .._model.schedule import Schedule
 from .._model.transition import Transition
 from .._numerics.measurement import Measurement
+from .._numerics.memory import bytes_of, check_memory
 from .._numerics.precision import full_precision
 from .._numerics.trees import cast, nan_unless, replace, select
 from .objectives import Cycle, Objective, evaluate
@@ -47,7 +48,12 @@ def starting_from(estimate: Any) -> Carry:
 @full_precision
 def first_estimate(filter: Filter, model: Model, key: PRNGKeyArray) -> Any:
     """The filter's state at the model's start time."""
-    return cast(filter, dtype_of(model)).init(factorised(model), key=jr.fold_in(key, 0))
+    estimate = cast(filter, dtype_of(model)).init(factorised(model), key=jr.fold_in(key, 0))
+    advice = "Use fewer members, or an ensemble filter in place of one that holds a covariance."
+    check_memory(
+        8 * bytes_of(estimate), "The filter's state", advice
+    )  # a cycle holds about 8 copies
+    return estimate
 
 
 @full_precision
@@ -78,7 +84,7 @@ def run_cycles(
             carry = select(starts_window, lax.stop_gradient(carry), carry)
         carry, outputs = _cycle(filter, model, carry, now, keys, save)
         is_ok = carry.status == Status.OK.value
-        kept = nan_unless(is_ok, save.extract(carry.estimate))
+        kept = nan_unless(is_ok, save._of_state(carry.estimate))
         if scores is not None:
             reported = (outputs[name] for name in ("mean", "variance", "log_likelihoods"))
             cycle = Cycle(now.schedule.times, now.ys, now.truth, carry.estimate, *reported)
@@ -95,7 +101,7 @@ def run_cycles(
 
     buffers = None
     if save.every > 1:
-        rows, shapes = -(-total // save.every) + 1, jax.eval_shape(save.extract, carry.estimate)
+        rows, shapes = -(-total // save.every) + 1, jax.eval_shape(save._of_state, carry.estimate)
         buffers = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
     indices = jnp.arange(total, dtype=jnp.int32)
     (carry, buffers), outputs = lax.scan(step, (carry, buffers), (indices, cycles, keys))
@@ -132,7 +138,7 @@ def _cycle(
     is_ok = status == Status.OK.value
 
     outputs["diagnostics"] = info | {"observed": measurement.count.astype(jnp.int32)}
-    outputs |= save.of_forecast(forecast, measurement)
+    outputs |= save._of_forecast(forecast, measurement)
     estimate = select(is_ok, estimate, carry.estimate)
     completed = carry.completed + is_ok.astype(jnp.int32)
     return Carry(estimate, status, completed), nan_unless(is_ok, outputs)

@@ -15,7 +15,9 @@ from .._numerics.arguments import to_numpy
 if TYPE_CHECKING:
     import xarray
 
-TIME_NAME = re.compile(r"(t|time|date|date.?time|time.?stamp|year)(\s*[(\[].*)?", re.IGNORECASE)
+TIME_NAME = re.compile(
+    r"((?-i:t)|time|date|date.?time|time.?stamp|year)(\s*[(\[].*)?", re.IGNORECASE
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,6 +55,8 @@ def unpack(ts: Any, ys: Any, model: Model | None = None) -> tuple[Any, Any, tupl
         times, values, names = table.times, table.values, table.names
     elif hasattr(table, "dims") and hasattr(table, "coords"):
         times, values, names = _from_xarray(table)
+        if ys is None and times is None:
+            raise ArgumentError("The observations have no time coordinate. Add one, or set `time`.")
     elif hasattr(table, "iloc"):
         frame = table if table.ndim == 2 else table.to_frame()
         timed = [name for name in frame.columns if TIME_NAME.fullmatch(str(name))]
@@ -77,6 +81,15 @@ def unpack(ts: Any, ys: Any, model: Model | None = None) -> tuple[Any, Any, tupl
     return times if ys is None else ts, values, names
 
 
+def is_table(ts: Any) -> bool:
+    """Whether `ts` holds observations along times, and not just times."""
+    if hasattr(ts, "dims") and not hasattr(ts, "data_vars"):
+        return ts.ndim > 1 or (ts.dims[0] in ts.coords and ts.name != ts.dims[0])
+    if hasattr(ts, "iloc") and ts.ndim == 1:
+        return type(ts.index).__name__ != "RangeIndex" and not TIME_NAME.fullmatch(str(ts.name))
+    return isinstance(ts, Observations) or hasattr(ts, "iloc") or hasattr(ts, "data_vars")
+
+
 def _observed(model: Model, state: int) -> list[int]:
     """The variables that the operator selects, or none if it does anything else."""
     operator = model.observation.operator
@@ -85,8 +98,14 @@ def _observed(model: Model, state: int) -> list[int]:
     return list(range(state)) if operator is None else []
 
 
-def _from_xarray(data: Any) -> tuple[np.ndarray, np.ndarray, tuple[str, ...] | None]:
+def _from_xarray(data: Any) -> tuple[Any, np.ndarray, tuple[str, ...] | None]:
     """Each variable's values along time, with its other dimensions laid out as columns."""
+    for name in [*data.coords, *getattr(data, "data_vars", ())]:  # as in the CF layout time(obs)
+        is_named = TIME_NAME.fullmatch(str(name)) and not any(
+            TIME_NAME.fullmatch(str(d)) for d in data.dims
+        )
+        if is_named and data[name].ndim == 1:
+            data = data.swap_dims({data[name].dims[0]: name})
     arrays = list(data.data_vars.values()) if hasattr(data, "data_vars") else [data]
     dims = [dim for array in arrays for dim in array.dims]
     if not dims:
@@ -105,7 +124,8 @@ def _from_xarray(data: Any) -> tuple[np.ndarray, np.ndarray, tuple[str, ...] | N
         for index in np.ndindex(array.shape[1:]):
             places = (array[dim].values[k] for dim, k in zip(array.dims[1:], index, strict=True))
             names.append(" ".join(map(str, (*prefix, *places))))
-    return data[time].values, np.hstack(columns), tuple(names)
+    is_known = time in data.coords and (is_time(time) or len(set(dims)) == 1)
+    return data[time].values if is_known else None, np.hstack(columns), tuple(names)
 
 
 def labels_for(model: Model, ts: Any, observed: tuple[str, ...] | None, state: int) -> Labels:

@@ -47,7 +47,8 @@ def loss(
     """The mean of an objective over the cycles, as `tune` minimises it. Infinite if a run fails.
 
     Under `jax.grad` the filter's state is held fixed at the start of each window, and only one
-    window is ever stored. Forward mode is not defined: use `assimilate(window=)` for that.
+    window is ever stored. Forward mode is not defined: `assimilate(window=)` has it, for
+    solvers with fixed steps.
 
     Args:
         filter: the filter.

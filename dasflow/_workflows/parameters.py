@@ -4,6 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+
 from .._errors import ArgumentError
 from .._filters.base import Filter
 from .._model.model import Model
@@ -59,6 +62,29 @@ def range_of(setup: Setup, path: str) -> Range:
     parent, _, name = path.rpartition(".")
     owner = look_up(setup, parent) if parent else setup
     return owner.ranges().get(name, ANY) if hasattr(owner, "ranges") else ANY
+
+
+def is_static(setup: Setup, path: str) -> bool:
+    """Whether the setting is part of its owner's structure, and so fixes the compiled code."""
+    parent, _, name = path.rpartition(".")
+    owner = look_up(setup, parent) if parent else setup
+    fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
+    return any(field.name == name and field.metadata.get("static") for field in fields)
+
+
+def settings_under(setup: Setup, path: str) -> list[str]:
+    """The path, or for a module with ranges or plain floats, the paths of its own settings."""
+    node = look_up(setup, path)
+    children = {f"{path}.{name}": child for name, child in _children(node).items()}
+    children = {k: child for k, child in children.items() if not is_static(setup, k)}
+    if not (hasattr(node, "ranges") or any(isinstance(x, float) for x in children.values())):
+        return [path]
+    real = (
+        k
+        for k, child in children.items()
+        if any(map(eqx.is_inexact_array_like, jax.tree.leaves(child)))
+    )
+    return [found for k in real for found in settings_under(setup, k)] or [path]
 
 
 def _children(node: Any) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Save(eqx.Module):
         self.fn = None if fn is None else function(fn, "fn", "the filter's state")
         self.every = size(every, "every")
 
-    def extract(self, state: Any) -> dict[str, Any]:
+    def _of_state(self, state: Any) -> dict[str, Any]:
         """The parts of `state` to keep, by the name of their field in the result."""
         kept = {"states": state} if self.states else {}
         if self.cov:
@@ -61,7 +61,7 @@ class Save(eqx.Module):
             kept["custom"] = self.fn(state)
         return kept
 
-    def of_forecast(self, forecast: Any, measurement: Measurement) -> dict[str, Any]:
+    def _of_forecast(self, forecast: Any, measurement: Measurement) -> dict[str, Any]:
         """The same for the state before the analysis."""
         kept = (
             {"innovations": _normalised_innovation(forecast, measurement)}

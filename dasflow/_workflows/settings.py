@@ -15,7 +15,7 @@ from .._numerics.arguments import instance, setting, size
 from .._numerics.covariance import covariance_setting
 from .._numerics.trees import floats_as_arrays
 from .inputs import check_pair
-from .parameters import Setup, look_up, range_of, with_values
+from .parameters import Setup, is_static, look_up, range_of, with_values
 
 
 class Axis(NamedTuple):
@@ -41,7 +41,12 @@ def axes_of(grid: Mapping[str, Any]) -> dict[str, Axis]:
         values = [v.item() if getattr(v, "shape", None) == () else v for v in values]
         labels = list(given) if isinstance(given, Mapping) else values
         if not all(isinstance(label, numbers.Real) for label in labels):
-            labels = [type(x).__name__ if isinstance(x, eqx.Module) else str(x) for x in labels]
+            labels = [
+                getattr(x, "__name__", type(x).__name__)
+                if callable(x) or isinstance(x, eqx.Module)
+                else str(x)
+                for x in labels
+            ]
         if len(set(labels)) < len(labels):
             raise ArgumentError(
                 f"`grid[{path!r}]` has a repeated label: {labels}. Give a dict of label: value."
@@ -58,6 +63,10 @@ def groups_of(setup: Setup, axes: dict[str, Axis]) -> list[Group]:
         for path, value in sorted(zip(axes, values, strict=True), key=lambda p: p[0].count(".")):
             one = with_values(one, {path: _checked(one, path, value)})
             check_pair(*one)
+        if (one.model._t0, one.model._unit) != (setup.model._t0, setup.model._unit):
+            raise ArgumentError(
+                "The models in `grid` must share the given one's `t0` and `time_unit`."
+            )
         one = Setup(floats_as_arrays(one.filter), for_compiling(one.model))
         leaves, structure = jax.tree.flatten(one)
         outline = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
@@ -81,11 +90,9 @@ def _checked(setup: Setup, path: str, value: Any) -> Any:
         return value
     if isinstance(now, bool):
         return bool(value)
-    if isinstance(now, int) and not path.endswith(("members", "modes")):
-        return size(value, path, minimum=0)
-    if isinstance(now, int):
+    if is_static(setup, path) and isinstance(now, int | None):
         return size(value, path, minimum=2 if path.endswith("members") else 1)
     if allowed.is_covariance:
         return covariance_setting(value, path, definite=path == "model.observation.noise")
     array = setting(value, path, allowed, ndim=(0, 1, 2))
-    return float(value) if isinstance(now, float) else array
+    return float(value) if is_static(setup, path) else array

@@ -12,7 +12,7 @@ from .._distributions.ensemble import Ensemble
 from .._distributions.gaussian import FactoredGaussian
 from .._errors import ArgumentError
 from .._filters.base import Filter, Info
-from .._filters.ensemble import EnsembleFilter, merged, plain_ensemble
+from .._filters.ensemble import EnsembleFilter, plain_ensemble
 from .._filters.exact.kalman import SquareRootKalman
 from .._model.model import Model, factorised, for_compiling
 from .._model.transition import Transition
@@ -21,7 +21,7 @@ from .._numerics.factors import triangularise
 from .._numerics.measurement import Measurement
 from .._numerics.precision import full_precision
 from .._numerics.stepping import Interval
-from .._numerics.trees import replace
+from .._numerics.trees import replace, select
 from .assimilate import assimilate
 from .inputs import check_pair, make_cycles
 from .result import Result
@@ -106,7 +106,9 @@ class FixedLag(Filter):
         joint = state.with_particles(state.particles.at[:, :n].set(inflated.particles))
         joint, info = filter.update(joint, measurement.through(lambda x: x[:n]), key=key)
         relaxed = filter._relax(forecast, self._present(joint)).particles
-        return joint.with_particles(joint.particles.at[:, :n].set(relaxed)), merged(info, extra)
+        return joint.with_particles(joint.particles.at[:, :n].set(relaxed)), filter._report(
+            info, extra
+        )
 
     def _present(self, state: Ensemble) -> Ensemble:
         return state.with_particles(jnp.split(state.particles, self.lag + 1, axis=1)[0])
@@ -136,6 +138,7 @@ def _backward_pass(
         G = jnp.linalg.pinv(ahead / scale) @ here / scale[:, None]
         factor = triangularise(jnp.concatenate([here - ahead @ G, later.factor @ G]))
         smoothed = FactoredGaussian(now.mean + (later.mean - moved.mean) @ G, factor)
+        smoothed = select(jnp.isfinite(later.mean).all(), smoothed, now)  # a failed run ends here
         return smoothed, smoothed
 
     last, earlier = (jax.tree.map(lambda x, i=i: x[i], filtered) for i in (-1, slice(-1)))

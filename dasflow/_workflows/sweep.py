@@ -24,7 +24,7 @@ from .batches import Batches
 from .checkpoint import Checkpoint, Table
 from .driver import Cycles, first_estimate, run_cycles, starting_from
 from .inputs import check_burn_in, check_pair, key_for, make_cycles, records_of
-from .labels import Observations, unpack
+from .labels import is_table, unpack
 from .objectives import SCORES, Objective, objective_of
 from .parameters import Setup
 from .progress import progress_bar
@@ -81,7 +81,7 @@ def sweep(
         truth: the true states, arranged like `ys`.
         scores: any of "rmse", "spread", "crps" and "coverage" (of the 90% interval), or a dict
             that may also hold functions of a `Cycle`. The default is the first two.
-        burn_in: the number of cycles at the start that the scores leave out.
+        burn_in: the number of cycles at the start that the scores and the likelihood leave out.
         initial: the twins' true start. By default it is drawn from the prior.
         resimulate: draw the twins from each setting's own model.
         checkpoint: a file that keeps the finished runs. The same call goes on from it.
@@ -93,7 +93,7 @@ def sweep(
         dimension for each path and `repeat`. A failed run has NaN scores.
     """
     check_pair(filter, model)
-    if ys is None and (isinstance(ts, Observations) or hasattr(ts, "columns")):
+    if ys is None and is_table(ts):
         ts, ys, _ = unpack(ts, None, model)
     if is_traced((filter, model, ys, key)):
         raise ArgumentError("`sweep` cannot run inside jit, vmap or grad. Map `assimilate` there.")
@@ -110,6 +110,7 @@ def sweep(
             f"`ys` must be one record, or {repeats} of one shape: one for each repeat."
         )
     budget = device_memory() // 2 if memory is None else int(setting(memory, "memory", POSITIVE))
+    burn_in, resimulate = size(burn_in, "burn_in", minimum=0), bool(resimulate)
 
     shape = (*(len(axis.values) for axis in axes.values()), repeats)
     count, groups = math.prod(shape), groups_of(Setup(filter, model), axes)
@@ -146,7 +147,7 @@ def sweep(
                 resimulate,
             )
             check_burn_in(burn_in, data[0].numbers.shape[-1])
-            batches = _batches(group, first, *data, key, objectives, repeats, int(burn_in), budget)
+            batches = _batches(group, first, *data, key, objectives, repeats, burn_in, budget)
             for runs, outputs in batches.run(table["status"][places] >= 0):
                 bar.update(int(np.sum(table["status"][places[runs]] < 0)))
                 for name, values in outputs.items():
@@ -174,13 +175,16 @@ def _objectives(scores: Any, has_truth: bool) -> dict[str, Objective]:
     if scores is None:
         scores = ("rmse", "spread") if has_truth else ("spread",)
     scores = [scores] if isinstance(scores, str) else scores
-    named = (
-        scores if isinstance(scores, Mapping) else {getattr(s, "__name__", s): s for s in scores}
+    pairs = (
+        list(scores.items())
+        if isinstance(scores, Mapping)
+        else [(getattr(s, "__name__", s), s) for s in scores]
     )
+    names = [name for name, score in pairs if callable(score) or name not in _ALWAYS]
+    if len({*names, *_ALWAYS}) < len(names) + len(_ALWAYS):
+        raise ArgumentError(f"`scores` needs distinct names, none of {_ALWAYS}. Give a dict.")
     return {
-        name: objective_of(score, "scores", SCORES, has_truth)
-        for name, score in named.items()
-        if name not in _ALWAYS
+        name: objective_of(s, "scores", SCORES, has_truth) for name, s in pairs if name in names
     }
 
 
@@ -227,7 +231,9 @@ def _batches(
         end, fields = run_cycles(filter, model, start, cycles, key, save=Save(), scores=objectives)
         is_ok = end.status == Status.OK.value
         return {name: jnp.mean(values[burn_in:]) for name, values in fields["scores"].items()} | {
-            "log_likelihood": jnp.where(is_ok, jnp.sum(fields["log_likelihoods"]), -jnp.inf),
+            "log_likelihood": jnp.where(
+                is_ok, jnp.sum(fields["log_likelihoods"][burn_in:]), -jnp.inf
+            ),
             "status": end.status,
             "failed_at": jnp.where(is_ok, -1, end.completed),
         }

@@ -1,8 +1,9 @@
 """Tune settings by gradient descent on a run's loss."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,11 +21,12 @@ from .coordinates import Coordinates
 from .inputs import records_of
 from .loss import Run, plan_runs, windowed_loss
 from .objectives import Objective
-from .parameters import Setup, look_up
+from .parameters import Setup, look_up, settings_under
 from .progress import progress_bar
 
 
-class Tuned(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuned:
     """The output of `tune`.
 
     Attributes:
@@ -104,6 +106,7 @@ def tune(
         raise ArgumentError("`params` must name at least one setting, such as 'filter.inflation'.")
     steps, window = size(steps, "steps"), None if window is None else size(window, "window")
     given = Setup(filter, model)
+    paths = [found for path in paths for found in settings_under(given, path)]
     coordinates = Coordinates(given, paths, bounds or {})
     optimiser = optax.with_extra_args_support(optimiser or _default_optimiser(steps, coordinates))
     free = best = last_good = coordinates.to_free(given)

@@ -125,25 +125,24 @@ def _times(result: Result) -> np.ndarray:
 
 
 def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: Any) -> None:
-    name, state = _variable(result, index)[1], result.mean.shape[1]
+    name = _variable(result, index)[1]
     for given, label, style in ((truth, "truth", "k-"), (ys, "observed", "C3.")):
         if given is None:
             continue
         _, values, names = unpack(result.times, given)
-        values = to_numpy(values, label).reshape(len(result.times), -1)
-        column = (
-            names.index(name)
-            if names and name in names
-            else index
-            if values.shape[1] == state
-            else 0
-        )
-        if values.shape[1] not in (1, state) and name not in (names or ()):
+        values = to_numpy(values, label)
+        columns = [column.casefold() for column in names or ()]
+        is_ours = set(columns) & {other.casefold() for other in result.names or ()}
+        if name.casefold() in columns:
+            values = values.reshape(len(values), -1)[:, columns.index(name.casefold())]
+        elif values.shape == result.mean.shape and not is_ours:
+            values = values[:, index]
+        elif is_ours or values.shape not in (result.mean.shape[:1], (len(result.mean), 1)):
             raise ArgumentError(
-                f"Which of the {values.shape[1]} {label} columns belongs to {name} is not known. "
-                "Pass that one."
+                f"The {label} values, of shape {values.shape}, have no column for {name}. Pass a "
+                "vector with one entry for each time."
             )
-        ax.plot(_times(result), shown(values[:, column]), style, lw=0.8, ms=5, label=label)
+        ax.plot(_times(result), shown(values.ravel()), style, lw=0.8, ms=5, label=label)
 
 
 def _labelled(ax: Axes, result: Result, name: str) -> Axes:

@@ -10,14 +10,14 @@ from .._numerics.arguments import to_numpy
 from ._axes import Axes, axes
 
 
-def paths(paths: Any, variables: Any = None, *, members: int = 150, ax: Axes | None = None) -> Axes:
+def paths(paths: Any, variables: Any = None, *, most: int = 150, ax: Axes | None = None) -> Axes:
     """The members' paths through a flow.
 
     Args:
         paths: one cycle of the diagnostic `paths` of `EGMF(paths=...)`: (step, member, state).
         variables: one index, drawn against fictitious time, or two, drawn against each other.
             The default is the first two.
-        members: the most members to draw.
+        most: the most members to draw.
         ax: the axes to draw on.
     """
     values = to_numpy(paths, "paths")
@@ -27,7 +27,7 @@ def paths(paths: Any, variables: Any = None, *, members: int = 150, ax: Axes | N
             "one cycle, as in result.diagnostics['paths'][0]."
         )
     shown = np.atleast_1d(range(min(values.shape[2], 2)) if variables is None else variables)
-    ax, lines = axes(ax, (5.0, 4.0)), [values[:, :members, index] for index in shown]
+    ax, lines = axes(ax, (5.0, 4.0)), [values[:, :most, index] for index in shown]
     labels = [f"x[{index}]" for index in shown]
     if len(lines) == 1:
         s = np.broadcast_to(np.linspace(0, 1, len(values))[:, None], lines[0].shape)

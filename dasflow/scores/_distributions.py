@@ -38,7 +38,7 @@ def rank_histogram(
 
     def shares(state: Any, x: Array) -> Array:
         each = marginals(state)
-        width = 1 / (1 / jnp.sum(each.weights**2) + 1) if each.variances is None else 1e-5
+        width = jnp.maximum(each.gap, 1e-4)
         start = jnp.clip(each.level(x) - width / 2, 0, 1 - width)[:, None]
         below = jnp.clip((jnp.linspace(0, 1, count + 1, dtype=x.dtype) - start) / width, 0, 1)
         return jnp.mean(jnp.diff(below), axis=0)

@@ -40,7 +40,7 @@ class ChannelFlow(eqx.Module):
     shape: tuple[int, int] = eqx.field(static=True)
     extent: tuple[float, ...] = eqx.field(static=True)
     _solid: bytes = eqx.field(static=True, repr=False)
-    _poisson: Poisson = eqx.field(repr=False)
+    _poisson: Poisson = eqx.field(repr=False, compare=False)  # it follows from the rest
 
     is_quadratic: ClassVar[bool] = True
 

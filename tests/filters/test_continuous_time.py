@@ -84,3 +84,26 @@ def test_mollified_filter_tends_to_the_continuous_one_as_its_window_narrows():
     ]
     wide, narrow = (np.abs(mean - means[0]).max() for mean in means[1:])
     assert 0 < narrow < wide / 5
+
+
+def test_extended_filter_solves_the_papers_equations_on_langevin():
+    e = df.experiments.langevin(0.5, duration=5.0)
+    _, ys = e.data(key=KEY)
+    x, P, exact = np.ones(2), 0.1 * np.eye(2), []
+    for dQ in np.ravel(ys):
+        J = np.array([[0, 1], [np.cos(x[0]) - x[0] ** 2 / 144, -0.25]])
+        x = x + 0.01 * np.array([x[1], np.sin(x[0]) - x[0] ** 3 / 432 - 0.1 - 0.25 * x[1]])
+        P = P + 0.01 * (J @ P + P @ J.T + np.diag([0, 0.35]))
+        x, P = x + P[1] / 0.5 * (dQ - 0.01 * x[1]), P - 0.01 * np.outer(P[1], P[1]) / 0.5
+        exact.append(x)
+    result = df.assimilate(e.filters["extended"], e.model, e.ts, ys)
+    assert_allclose(result.mean, exact, atol=0.02)  # both are first order in the step of 0.01
+
+
+def test_mollified_filter_does_not_lag_or_lead_a_moving_state():
+    model = df.Model(
+        df.ODE(lambda t, x: 10 + 0 * x, 0.1), df.Observation(noise=1.0), df.Gaussian(0.0, 1.0)
+    )
+    ts = np.arange(1.0, 41)
+    result = df.assimilate(df.MollifiedEnKF(10, 0.1, 1.1), model, ts, 10 * ts, key=KEY)
+    assert abs(result.mean[-1, 0] - 400) < 0.05  # a hat that is half a step off gives 0.5

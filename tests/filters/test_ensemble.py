@@ -108,3 +108,19 @@ def test_particle_gradient_is_right_on_average():
     filter = df.ParticleFilter(2000, threshold=1)
     slopes = jax.vmap(lambda key: jax.grad(log_likelihood)(2.0, filter, key))(jr.split(KEY, 60))
     assert_unbiased(slopes, exact)
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [df.ETKF(20), df.MixtureFilter(20, 1.0, inflation=1.0), df.GMMDO(20, 19, df.EM(1))],
+    ids=repr,
+)
+def test_one_precise_entry_among_vague_ones_in_float32(filter, float32):
+    x = 1e3 * np.random.default_rng(0).normal(size=(20, 30))
+    noise = np.where(np.arange(30) == 0, 1e-4, 1e6)
+    posterior = df.analyse(filter, x, df.Observation(noise=noise), np.zeros(30), key=jr.key(0))
+    P = np.cov(x.T)
+    exact = np.diag(P - P @ np.linalg.solve(P + np.diag(noise), P))
+    # GMM-DO draws its 20 members afresh.
+    tolerance = 4.5 * np.sqrt(2 / 19) if isinstance(filter, df.GMMDO) else 0.05
+    assert_allclose(posterior.variance, exact, rtol=tolerance)

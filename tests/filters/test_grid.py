@@ -1,3 +1,4 @@
+import diffrax
 import jax.random as jr
 import numpy as np
 import pytest
@@ -31,11 +32,12 @@ def test_double_well_equals_the_euler_chain_by_quadrature():
     assert np.abs(grid.weights - exact).sum() < 1e-3
 
 
-def test_state_dependent_noise_gives_a_lognormal():
-    dynamics = df.SDE(lambda t, x: 0 * x, lambda t, x: 0.3 * x, dt=0.01)
+@pytest.mark.parametrize(("solver", "drift"), [(None, -0.045), (diffrax.Heun(), 0.0)])
+def test_state_dependent_noise_gives_a_lognormal(solver, drift):
+    dynamics = df.SDE(lambda t, x: 0 * x, lambda t, x: 0.3 * x, 0.01, solver)
     model = df.Model(dynamics, df.Observation(noise=1.0), df.Ensemble([1.0]))
     grid = df.forecast(df.GridFilter(0, 5, 201), model, [1.0]).state.estimate
-    exact = stats.lognorm.pdf(grid.points[:, 0], 0.3, scale=np.exp(-0.045))
+    exact = stats.lognorm.pdf(grid.points[:, 0], 0.3, scale=np.exp(drift))
     assert np.abs(grid.weights - exact / exact.sum()).sum() < 0.01
 
 

@@ -139,3 +139,22 @@ def test_forcing_is_estimated_with_the_state():
     model = df.augment(model, {"model.dynamics.drift.forcing": df.Gaussian(6.0, 4.0)})
     result = df.assimilate(df.SqrtEnKF(60, 1.02), model, e.ts, ys, key=KEY)
     assert abs(result.mean[-1, -1] - 8) < 4.5 * result.variance[-1, -1] ** 0.5 < 0.5
+
+
+def test_a_member_on_the_bound_is_no_outlier():
+    filter, x = df.Bounded(df.ETKF(30)), np.exp(X[:, 0])
+    on, near = (
+        df.analyse(filter, [first, *x[1:]], UNIT, 2.0, key=KEY) for first in (0, x[1:].min() / 2)
+    )
+    assert_allclose(on.particles, near.particles)
+
+
+def test_augmenting_keeps_modes_and_independence():
+    def joint(prior, parameter):
+        model = df.Model(df.Linear(1.0), UNIT, prior)
+        return df.augment(model, {"model.dynamics.matrix": parameter}).prior
+
+    mixture = joint(df.GaussianMixture([1, 1], [-4, 4], 1.0), df.Gaussian(1.0, 0.1))
+    assert_allclose(mixture.means, [[-4, 1], [4, 1]])
+    line = df.Ensemble(np.linspace(0, 1, 400))
+    assert abs(np.corrcoef(joint(line, line).sample(400, key=KEY).T)[0, 1]) < 4.5 / 20

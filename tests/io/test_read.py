@@ -83,6 +83,9 @@ def test_excel_and_netcdf(tmp_path):
         ("t,a\n1,1,5\n2,3", "line 2 has 3 cells", None, None),
         ("t a b\n1 2 3\n2 3", "line 3 has 2 cells", None, None),
         ("t,a\n1,1\n,3", "line 3 has values but no time", None, None),
+        ('t,x,note\n1,1,a\n2,2,"b\n3,3,c', "quote is left open", None, None),
+        ("t;x\n1;1,234\n2;0.5", "decimal", None, None),
+        ("time,x\n20240131,1", "could be a date", None, None),
         ("", "no row holds", None, None),
     ],
 )
@@ -112,3 +115,32 @@ def test_dates_and_names_reach_the_result(tmp_path):
     assert_allclose(df.assimilate(df.Kalman(), named, FRAME.iloc[:, ::-1]).mean, plain.mean)
     with pytest.raises(ValueError, match="t0='2024-01-05', time_unit="):
         df.assimilate(df.Kalman(), df.Model(*parts), FRAME)
+
+
+@pytest.mark.parametrize(
+    ("content", "times", "values"),
+    [
+        ("day,T\n1,12.5\n2,11", [1, 2], [12.5, 11]),
+        ("day,10,20\n1,3,4\n2,5,6", [1, 2], [3, 5]),
+        ("year flow\n1 100,5\n2 200,5", [1, 2], [100.5, 200.5]),
+        ("date level\n2024-01-01 12,5", ["2024-01-01"], [12.5]),
+        ("time,a\n2024-01-01 10:00 UTC+2,1", ["2024-01-01T08"], [1]),
+        ("date,a\n202312,1\n202401,2", ["2023-12", "2024-01"], [1, 2]),
+        ("year,month,a\n2023,12,1\n2024,1,2", ["2023-12", "2024-01"], [1, 2]),
+    ],
+)
+def test_layouts_that_invite_a_misreading(tmp_path, content, times, values):
+    data = read(tmp_path, content)
+    assert_array_equal(data.times, np.array(times, data.times.dtype))
+    assert_array_equal(data.values[:, 0], values)
+
+
+def test_netcdf_station_layout_with_a_float32_code(tmp_path):
+    levels = np.array([1, -999.9, 3], np.float32)
+    xr.Dataset({"time": ("obs", DATES), "level": ("obs", levels)}).to_netcdf(tmp_path / "a.nc")
+    data = df.read_observations(tmp_path / "a.nc", missing={-999.9})
+    assert_array_equal(data.times, DATES)
+    assert_array_equal(data.values[:, 0], [1, np.nan, 3])
+    xr.Dataset({"level": (("site", "step"), VALUES)}).to_netcdf(tmp_path / "b.nc")
+    with pytest.raises(ValueError, match="no time coordinate"):
+        df.read_observations(tmp_path / "b.nc")

@@ -86,7 +86,7 @@ def test_state_resumes_in_a_new_process(tmp_path):
         "r = df.assimilate(df.EnKF(10), e.model, e.ts[50:], e.ys[50:], key=jax.random.key(0),"
         "state=state); print(r.mean.tolist())"
     )
-    environment = os.environ | {"JAX_ENABLE_X64": "1"}
+    environment = os.environ | {"JAX_ENABLE_X64": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment)
     assert_allclose(json.loads(printed), whole.mean[50:], rtol=1e-9)
 
@@ -137,3 +137,12 @@ def test_files_of_format_1_still_open(tmp_path):
         df.EnKF(5), nile.model, nile.ts, nile.ys, checkpoint=tmp_path / "sweep.npz", **options
     )
     assert_array_equal(table.log_likelihood, df.load(folder / "sweep.nc").log_likelihood)
+
+
+def test_early_dates_and_keys_come_back(tmp_path):
+    model = df.Model(df.Linear(1.0), MODEL.observation, MODEL.prior, "1659-01-01", time_unit="year")
+    save = df.Save(fn=lambda state: {"key": KEY})
+    result = df.assimilate(df.Kalman(), model, ["1660-06-01"], YS[:1], save=save)
+    df.save(result, tmp_path / "a.nc")
+    loaded = df.load(tmp_path / "a.nc")
+    assert loaded.dates[0] == np.datetime64("1660-06-01") and loaded.custom["key"][0] == KEY

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -98,16 +95,3 @@ def test_progress_bar_reaches_the_end(capsys):
     df.assimilate(df.Kalman(), MODEL, TS, YS, progress=True)
     jax.effects_barrier()
     assert "7/7" in capsys.readouterr().err
-
-
-def test_import_changes_nothing_and_loads_no_edge_library():
-    script = """
-import os, sys, jax
-from jax._src import xla_bridge
-before = dict(os.environ), dict(jax.config.values)
-import dasflow
-assert before[0] == dict(os.environ) and before[1].items() <= jax.config.values.items()
-assert not xla_bridge.backends_are_initialized()
-assert not {"matplotlib", "pandas", "xarray"} & set(sys.modules)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

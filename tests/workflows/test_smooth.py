@@ -54,3 +54,10 @@ def test_local_smoother_beats_its_filter():
 def test_lag_goes_with_an_ensemble():
     with pytest.raises(ValueError, match="ensemble filter with one"):
         df.smooth(df.EnKF(5), model_with(1.0), range(8), YS, key=KEY)
+
+
+def test_cycles_before_a_failure_are_still_smoothed():
+    observation = df.Observation(H, lambda t: R * (1 - 2 * (t == 6)))
+    broken = df.Model(df.Linear(A, 1.0), observation, df.Gaussian(np.ones(3), 2.0))
+    result = df.smooth(df.Kalman(), broken, range(8), YS, throw=False)
+    assert_allclose(result.mean[:6], df.smooth(df.Kalman(), model_with(1.0), range(6), YS[:6]).mean)

@@ -61,7 +61,7 @@ def test_each_cell_equals_a_plain_run():
     assumed = df.Model(MODEL.dynamics, df.Observation(noise=2.0), MODEL.prior)
     result = df.assimilate(df.EnKF(8), assumed, TIMES, ys, key=key, save=df.Save(states=True))
     cell = table.sel({"filter.members": 8, "model.observation.noise": 2, "repeat": 2})
-    assert_allclose(cell.log_likelihood, result.log_likelihood)
+    assert_allclose(cell.log_likelihood, result.log_likelihoods[3:].sum())
     assert_allclose(cell.spread, df.scores.spread(result, burn_in=3))
     for name in ("rmse", "crps", "coverage"):
         assert_allclose(cell[name], getattr(df.scores, name)(result, truth, burn_in=3), rtol=1e-6)
@@ -128,8 +128,11 @@ def test_checkpoint_notices_changed_equations_and_spares_other_files(tmp_path):
         return df.Model(df.Map(lambda t, x: rate * x), MODEL.observation, MODEL.prior)
 
     run(model(0.9), checkpoint=tmp_path / "a")
-    with pytest.raises(ValueError, match="equations"):
+    with pytest.raises(ValueError, match="fn.* code.*equations"):
         run(model(0.8), checkpoint=tmp_path / "a")
+    with pytest.raises(ValueError, match="scores.* code"):
+        for scores in ({"a": lambda c: c.mean[0]}, {"a": lambda c: c.mean[1]}):
+            run(checkpoint=tmp_path / "c", scores=scores)
     (tmp_path / "b").write_text("notes")
     with pytest.raises(ValueError, match="not a sweep's file"):
         run(checkpoint=tmp_path / "b")

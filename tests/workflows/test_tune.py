@@ -155,3 +155,11 @@ def test_network_in_the_model_and_a_line_search_optimiser():
     assert_allclose(
         [net.weight[0, 0], net.bias[0]], np.polyfit(ys[:-1, 0], ys[1:, 0], 1), atol=2e-3
     )
+
+
+def test_a_module_is_tuned_within_the_ranges_of_its_settings():
+    tuned = tune_nile("model.dynamics", steps=3)
+    assert set(tuned.params) == {"model.dynamics.matrix", "model.dynamics.noise"}
+    assert_allclose(
+        np.abs(np.diff(np.log(tuned.history["model.dynamics.noise"][:2]))), 0.15, rtol=1e-3
+    )

@@ -67,7 +67,7 @@ class Pairs(eqx.Module):
 
     def velocity(self, s: Any, z: Float[Array, "member k"]) -> Float[Array, "member k"]:
         """Σ β (m' - m + (z - m(s)) F(s)⁻¹ (F' - F)), with β the pairs' responsibilities."""
-        white, log_responsibilities = self.at(s).standardise(z)
+        white, log_responsibilities = self.at(s)._standardise(z)
         shift, stretch = self.means[1] - self.means[0], self.factors[1] - self.factors[0]
         velocities = shift[:, None] + white @ stretch
         return jnp.sum(jnp.exp(log_responsibilities)[..., None] * velocities, axis=0)

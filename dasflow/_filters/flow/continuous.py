@@ -40,13 +40,11 @@ class KalmanFlow(EnsembleFilter):
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         posterior = prior.with_particles(self._flow(prior.particles, measurement, key))
-        return posterior, {"log_likelihood": self._log_likelihood(prior, measurement)}
-
-    def _log_likelihood(self, prior: Ensemble, measurement: Measurement) -> Float[Array, ""]:
         Y, d = measurement.anomalies(prior.particles)
         if self.localisation is not None:
-            return measurement.log_marginal_evidence(Y, d)
-        return measurement.log_evidence(Gain(Y / math.sqrt(prior.members - 1)), d)
+            return posterior, {"log_likelihood": measurement.log_marginal_evidence(Y, d)}
+        gain = Gain(Y / math.sqrt(prior.members - 1))
+        return posterior, {"log_likelihood": measurement.log_evidence(gain, d)}
 
     def _step(self, stiffness: Float[Array, ""]) -> Float[Array, ""]:
         return 1 / (self._integrator.steps * jnp.maximum(stiffness, 1))

@@ -156,7 +156,7 @@ class Reich(_Exchange):
     def fields(
         self, seen: Seen, z: Float[Array, "member k"], noise: Float[Array, "member obs"]
     ) -> tuple[Float[Array, "member k"], Float[Array, "member k"]]:
-        white, log_beta = seen.mixture.standardise(z)
+        white, log_beta = seen.mixture._standardise(z)
         offset, log_beta = white @ seen.S, log_beta[..., None]  # H (x - m)
         sigma = jnp.sqrt(jnp.where(seen.variances > 0, seen.variances, 1))[:, None]
         r = offset / sigma
@@ -200,7 +200,7 @@ class Nannuru(_Exchange):
     def fields(
         self, seen: Seen, z: Float[Array, "member k"], noise: Float[Array, "member obs"]
     ) -> tuple[Float[Array, "member k"], Float[Array, "member k"]]:
-        white, log_beta = seen.mixture.standardise(z)
+        white, log_beta = seen.mixture._standardise(z)
         u_A = seen.gain(jnp.exp(log_beta)[..., None] * (seen.d[:, None] - white @ seen.S / 2))
         C = jnp.sum(seen.excess, axis=1)[:, None, None] / z.shape[1]
         u_B = C * _mass_over_density(white, log_beta[..., None]) @ seen.mixture.factors

@@ -26,7 +26,7 @@ from ..parts.localisation import Localisation
 from .continuous import KalmanFlow
 
 
-class _Offset(Ensemble):
+class MollifiedEnsemble(Ensemble):
     """The members now, and the `running` ones at `offset` from now: before or after a window."""
 
     running: Float[Array, "member state"]
@@ -41,8 +41,8 @@ class MollifiedEnKF(KalmanFlow):
     """`ContinuousEnKF` run together with the model, so that the members never jump.
 
     The Dirac delta in eq. 2.4 of Bergemann and Reich (2012) becomes a hat function around the
-    observation time. Half of the hat lies ahead at that time, so the reported estimate gets that
-    half at once, on a copy. Windows are cut short where they would overlap.
+    observation time. Half of the hat lies ahead at that time, so the reported estimate is a plain
+    analysis of a copy. Windows are cut short where they would overlap.
 
     Args:
         members: the ensemble size.
@@ -78,7 +78,7 @@ class MollifiedEnKF(KalmanFlow):
                 "`noise`. Use ContinuousEnKF for this one."
             )
         particles = super().init(model, key=key).particles
-        return _Offset(particles, particles, jnp.zeros((), particles.dtype))
+        return MollifiedEnsemble(particles, particles, jnp.zeros((), particles.dtype))
 
     def forecast(self, state: Any, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
         interval, keys = transition.interval, jr.split(key)
@@ -92,38 +92,38 @@ class MollifiedEnKF(KalmanFlow):
         running = replace(transition, interval=first).sample(x, key=keys[0])
         last = Interval(interval.end - back, back, None, self._steps(transition))
         now = replace(transition, interval=last).sample(running, key=keys[1])
-        return _Offset(now, running, -back)
+        return MollifiedEnsemble(now, running, -back)
 
     def analyse(
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        if not isinstance(state, _Offset):  # a lone analysis has no model to run
+        if not isinstance(state, MollifiedEnsemble):  # a lone analysis has no model to run
             return super().analyse(state, measurement, key=key)
         transition, t, keys = measurement.transition, measurement.t, jr.split(key, 3)
         steps = self._steps(transition)
-        rising = (jnp.arange(steps, dtype=t.dtype) + 0.5) / steps**2  # sums to one half
+        hat = (
+            jnp.arange(steps + 1, dtype=t.dtype) / steps**2
+        )  # up to its peak, by the trapezoid rule
 
         def half(x: Array, start: Array, duration: Array, shares: Array, key: Array) -> Array:
             h = duration / steps
 
             def step(x: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, None]:
                 begin, share, keys = inputs
-                x = self._flow(x, measurement, keys[0], share)
-                model_step = replace(transition, interval=Interval(begin, h, None, 1))
-                return model_step.sample(x, key=keys[1]), None
+                x = replace(transition, interval=Interval(begin, h, None, 1)).sample(x, key=keys[0])
+                return self._flow(x, measurement, keys[1], share), None
 
             begins = start + h * jnp.arange(steps, dtype=t.dtype)
             return lax.scan(step, x, (begins, shares, jr.split(key, (steps, 2))))[0]
 
-        x = self._inflate(Ensemble(state.running), measurement, key)[0].particles
-        middle = half(x, t + state.offset, -state.offset, rising, keys[0])
-        width = jnp.full_like(t, self.width)
-        running = half(middle, t, width, rising[::-1], keys[1])
-        now = self._flow(middle, measurement, keys[2], 0.5)
-        log_likelihood = self._log_likelihood(
-            self._inflate(state, measurement, key)[0], measurement
+        x, width = (
+            self._inflate(Ensemble(state.running), measurement, key)[0].particles,
+            jnp.full_like(t, self.width),
         )
-        return _Offset(now, running, width), {"log_likelihood": log_likelihood}
+        x = half(x, t + state.offset, -state.offset, hat[1:], keys[0])
+        running = half(x, t, width, hat[-2::-1], keys[1])
+        now, info = super().analyse(Ensemble(state.particles), measurement, key=keys[2])
+        return MollifiedEnsemble(now.particles, running, width), info
 
     def _steps(self, transition: Any) -> int:
-        return max(math.ceil(self.width / transition.dynamics.dt - 1e-6), 1)
+        return max(math.ceil(self.width / transition.dynamics.dt - 1e-6), 2)

@@ -157,7 +157,8 @@ class AGM(EnsembleFilter):
             members, info = self.localisation.map(analyse, measurement, A, Y, d)
             info = jax.tree.map(jnp.mean, info)
             info["log_likelihood"] = measurement.log_marginal_evidence(Y, d)
-            return prior.with_particles(origin + members), info
+            equal = jnp.full(N, -math.log(N), members.dtype)
+            return replace(prior, particles=origin + members, log_weights=equal), info
 
         if self.match_moments:  # it needs a covariance of full rank
             A, to_state = in_own_span(A)

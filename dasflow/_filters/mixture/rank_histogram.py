@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.nn import logsumexp
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
+from ..._distributions.weights import reweight
 from ..._numerics.covariance import normal_log_density
 from ..._numerics.measurement import Measurement
 from ..base import Info
@@ -20,7 +20,8 @@ class RankHistogram(EnsembleFilter):
     """Updates each observed quantity without assuming a shape, and regresses the state on it.
 
     The whitened entries are taken one after another. With one variable it converges to the exact
-    filter. With more, the linear regression limits it.
+    filter. With more, the linear regression limits it. One analysis cannot make the posterior
+    narrower than the gaps between members.
 
     Args:
         members: the ensemble size.
@@ -84,9 +85,10 @@ def _update(
     evidence = -((y - centre) ** 2) / (2 * (1 + variance)) - jnp.log1p(variance) / 2
     tails = evidence + log_beyond + math.log(N + 1)
 
-    log_mass = jnp.concatenate([tails[:1], gaps, tails[1:]])
-    total = logsumexp(log_mass)
-    mass = jnp.exp(log_mass - total)
+    log_mass, total = reweight(
+        jnp.zeros(N + 1, x.dtype), jnp.concatenate([tails[:1], gaps, tails[1:]])
+    )
+    mass = jnp.exp(log_mass)
     below, targets = jnp.cumsum(mass)[:-1], jnp.arange(1, N + 1, dtype=x.dtype) / (N + 1)
     new = jnp.interp(targets, below, x)
     for side, outside in enumerate((targets, 1 - targets)):

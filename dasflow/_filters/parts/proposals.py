@@ -42,7 +42,7 @@ class Bootstrap(Proposal):
         return prior.particles, jax.vmap(measurement.log_likelihood)(prior.particles)
 
 
-class _NoisyEnsemble(Ensemble):
+class NoisyEnsemble(Ensemble):
     """Members with the additive model noise that each of them just received."""
 
     noise: Float[Array, "member state"]
@@ -64,7 +64,7 @@ class OptimalProposal(Proposal):
                 "`OptimalProposal` needs a linear observation operator and additive model noise "
                 "(`noise=` of Map, Linear or ODE). Use Bootstrap() for this model."
             )
-        return _NoisyEnsemble(prior, 0 * prior.particles)
+        return NoisyEnsemble(prior, 0 * prior.particles)
 
     def forecast(self, state: Ensemble, transition: Transition, key: PRNGKeyArray) -> Ensemble:
         particles, centres = transition.sample_with_centres(state.particles, key=key)
@@ -73,7 +73,7 @@ class OptimalProposal(Proposal):
     def propose(
         self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
     ) -> tuple[Float[Array, "member state"], Float[Array, " member"]]:
-        if not isinstance(prior, _NoisyEnsemble):  # a lone analysis has no model noise to steer
+        if not isinstance(prior, NoisyEnsemble):  # a lone analysis has no model noise to steer
             return Bootstrap().propose(prior, measurement, key)
         F = measurement.transition.additive_noise(prior.particles.shape[1]).factor
         gain = Gain(measurement.linearised(prior.mean, F)[0])

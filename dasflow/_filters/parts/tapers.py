@@ -25,7 +25,8 @@ class GaspariCohn(Taper):
     reach: ClassVar[float] = 2.0
 
     def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
-        near, far = jnp.minimum(r, 1), jnp.clip(r, 1, 2)
+        # `clip` would halve the derivative where r is exactly 1, as it is on a regular grid.
+        near, far = jnp.where(r < 1, r, 1), jnp.where((r >= 1) & (r < 2), r, 2)
         inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
         outer = (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far)
         return jnp.where(r < 1, inner, outer)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -23,6 +24,7 @@ from ..._numerics.measurement import Measurement
 from ..._numerics.trees import select
 from ..base import Info
 from ..ensemble import EnsembleFilter
+from ..parts.inflation import Additive
 from .orthogonal import DOForecast
 
 
@@ -63,6 +65,11 @@ class GMMDO(EnsembleFilter):
         self.modes = size(modes, "modes")
         if self.modes >= self.members:
             raise ArgumentError(f"`modes` must be below the {members} `members`, but got {modes}.")
+        if isinstance(inflation, Additive) or any(x.ndim for x in jax.tree.leaves(self.inflation)):
+            raise ArgumentError(
+                "`inflation` acts on the modes' coefficients, so it cannot be additive or a "
+                "vector. Put additive noise in the dynamics."
+            )
         self.mixture = instance(mixture or BIC(8), "mixture", MixtureFit, "BIC(8)")
         self.threshold = optional(threshold, "threshold", FRACTION)
         self.scale = setting(scale, "scale", POSITIVE, ndim=(0, 1))
