@@ -53,7 +53,7 @@ def local() -> None:
 
 def hard() -> None:
     e = df.experiments.hard_lorenz96(500)
-    filters = {"tuned": e.filters["mixture"], "global": df.MixtureFilter(400, 0.5, 0.2)}
+    filters = {"tuned": e.filters["mixture"], "global": df.MixtureFilter(400, 0.0, 0.2)}
     _compare(e, filters | {"untuned": df.MixtureFilter(400), "sqrt": e.filters["sqrt"]})
 
 

@@ -82,3 +82,16 @@ def resample(
     picked = log_weights[picks]
     score = jnp.where(jnp.isfinite(picked), picked - lax.stop_gradient(picked), 0)
     return picks, score - jnp.mean(score) - math.log(log_weights.size)
+
+
+def jitter_for_copies(
+    picks: Int[Array, " member"],
+    factor: Float[Array, "rank n"],
+    regularisation: Float[Array, ""],
+    key: PRNGKeyArray,
+) -> Float[Array, "member n"]:
+    """Noise for the members picked more than once: N(0, FᵀF) times a multiple of Scott's rule."""
+    members, n = picks.size, factor.shape[1]
+    bandwidth = regularisation * members ** (-1 / (n + 4))
+    is_copied = jnp.bincount(picks, length=members)[picks] > 1
+    return jnp.where(is_copied[:, None], bandwidth * draws.correlated(key, members, factor), 0)

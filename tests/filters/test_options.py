@@ -38,13 +38,11 @@ def test_adaptive_inflation_equals_quadrature_over_its_prior(y):
 
     def moment(power):
         def joint(f):
-            return (
-                f**power
-                * stats.invgamma.pdf(f, 5, scale=5)
-                * stats.norm.pdf(y, x.mean(), np.sqrt(1 + f * x.var(ddof=1)))
-            )
+            prior = (1 - 1e-5) * stats.invgamma.pdf(f, 5, scale=5)
+            prior += 1e-5 * stats.loguniform.pdf(f, 1, 400)
+            return f**power * prior * stats.norm.pdf(y, x.mean(), np.sqrt(1 + f * x.var(ddof=1)))
 
-        return integrate.quad(joint, 0, 400, epsabs=0)[0]
+        return integrate.quad(joint, 0, 400, epsabs=0, points=[1])[0]
 
     assert_allclose(info["log_likelihood"], np.log(moment(0)), atol=1e-2)
     assert_allclose(info["inflation"] ** 2, moment(1) / moment(0), rtol=1e-2)

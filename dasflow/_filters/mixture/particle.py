@@ -8,11 +8,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
-from ..._distributions.resampling import Resampler, Systematic, resample
+from ..._distributions.resampling import Resampler, Systematic, jitter_for_copies, resample
 from ..._distributions.weights import reweight
 from ..._model.model import Model
 from ..._model.transition import Transition
-from ..._numerics import draws
 from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
 from ..._numerics.measurement import Measurement
 from ..._numerics.trees import replace
@@ -90,9 +89,5 @@ class ParticleFilter(EnsembleFilter):
         picks, log_weights = resample(self.resampler, log_weights_or_equal(weighted), key)
         particles = weighted.particles[picks]
         if self.regularisation is not None:
-            members, state = particles.shape
-            bandwidth = self.regularisation * members ** (-1 / (state + 4))
-            jitter = bandwidth * draws.correlated(jitter_key, members, weighted.factor)
-            is_copied = jnp.bincount(picks, length=members)[picks] > 1
-            particles += jnp.where(is_copied[:, None], jitter, 0)
+            particles += jitter_for_copies(picks, weighted.factor, self.regularisation, jitter_key)
         return replace(weighted, particles=particles, log_weights=log_weights)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 from jax import lax
 from jax.nn import log_softmax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -12,10 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.fitting import standard_scale
 from ..._distributions.kernels import KernelMixture, match_moments
-from ..._distributions.resampling import Systematic
+from ..._distributions.resampling import Systematic, jitter_for_copies
 from ..._distributions.weights import effective_size, reweight
-from ..._numerics.arguments import FRACTION, Range, optional
-from ..._numerics.factors import contrasts, from_contrasts, in_own_span, safe_sqrt
+from ..._numerics import draws
+from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, optional, setting
+from ..._numerics.factors import contrasts, from_contrasts, gram_root, in_own_span, safe_sqrt
 from ..._numerics.gain import Gain, spectrum
 from ..._numerics.measurement import Measurement
 from ..base import Info
@@ -32,63 +34,67 @@ class MixtureFilter(EnsembleFilter):
     Each member, pulled towards the mean by √(1 - h²), is the centre of a kernel with h² times the
     ensemble's covariance, so the mixture has the ensemble's moments for any h. Each cycle takes
     the smallest h that keeps the effective sample size up. New members are drawn from the exact
-    posterior and corrected to its mean and covariance. The diagnostic `bandwidth` is that h.
+    posterior, copies are jittered, and all are corrected to the posterior's mean and covariance.
+    The diagnostic `bandwidth` is that h.
 
     With localisation each variable has its own h and weights, and gets the local mixture's mean
-    and variance. With a non-Gaussian likelihood the members are weighted as they are, and the
-    kernels only spread the copies.
+    and variance. With a non-Gaussian likelihood h is 0: the members are weighted as they are.
 
     Args:
         members: the ensemble size.
-        bandwidth: the least h. 1 makes it a square-root EnKF. None is N^(-1 / (k + 1)), for N
-            members that spread over k directions.
+        bandwidth: the least h. 1 makes it a square-root EnKF. Its gradient vanishes at 0, so
+            start above that to tune it.
         effective_size: the share of the members that must count, from 0 to 1. None is
-            0.08 + 0.92 / (1 + (N / 16k)²). Both rules were fitted on the Lorenz systems.
+            0.08 + 0.92 / (1 + (N / 16k)²), for N members that spread over k directions. That rule
+            was fitted on the Lorenz systems.
+        regularisation: the jitter of copies, as in `ParticleFilter`. A localised filter makes
+            no copies.
         inflation: a factor or an `Inflation`. The default is `AdaptiveInflation()`, or none
             with a non-Gaussian likelihood.
         localisation: a `Localisation`.
     """
 
-    bandwidth: Float[Array, ""] | None
+    bandwidth: Float[Array, ""]
     effective_size: Float[Array, ""] | None
+    regularisation: Float[Array, ""]
 
     def __init__(
         self,
         members: int,
-        bandwidth: Any = None,
+        bandwidth: Any = 0.0,
         effective_size: Any = None,
         *,
+        regularisation: Any = 1.0,
         inflation: Any = None,
         localisation: Localisation | None = None,
     ):
         super().__init__(
             members, _DefaultInflation(None) if inflation is None else inflation, localisation
         )
-        self.bandwidth = optional(bandwidth, "bandwidth", FRACTION)
+        self.bandwidth = setting(bandwidth, "bandwidth", FRACTION)
         self.effective_size = optional(effective_size, "effective_size", FRACTION)
+        self.regularisation = setting(regularisation, "regularisation", NON_NEGATIVE)
 
     def ranges(self) -> dict[str, Range]:
-        return super().ranges() | {"bandwidth": FRACTION, "effective_size": FRACTION}
+        own = {"bandwidth": FRACTION, "effective_size": FRACTION, "regularisation": NON_NEGATIVE}
+        return super().ranges() | own
 
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         if self.localisation is not None:
             return self._update_locally(prior, measurement, self.localisation, key)
-        N, (A, to_state) = prior.members, in_own_span(prior.anomalies)
-        least, needed = self._limits(prior.anomalies / standard_scale(prior))
+        A, to_state = in_own_span(prior.anomalies)
         if measurement.likelihood is None:
             Y, d = measurement.anomalies(prior.particles)
-            h = _choose_bandwidth(Y, d, least, needed)
+            needed = self._needed_share(prior.anomalies / standard_scale(prior))
+            h = _choose_bandwidth(Y, d, self.bandwidth, needed)
             mixture, gain, innovations = _conditioned(A, Y, d, h)
             evidence = measurement.log_evidence(gain, innovations)
         else:
-            h, evidence = least, jax.vmap(measurement.log_likelihood)(prior.particles)
-            mixture = _smoothed(A, log_softmax(evidence), h)
-        members, _ = mixture.draw(Systematic(), key)
-        members = match_moments(
-            members, mixture.mean, math.sqrt(1 - 1 / N) * mixture.unbiased_factor
-        )
+            evidence = jax.vmap(measurement.log_likelihood)(prior.particles)
+            h, mixture = jnp.zeros((), A.dtype), KernelMixture(log_softmax(evidence), A, A[:0])
+        members = _redrawn(mixture, self.regularisation, key)
         return prior.with_particles(prior.mean + to_state(members)), {
             "log_likelihood": reweight(log_weights_or_equal(prior), evidence)[1],
             "bandwidth": h,
@@ -103,7 +109,7 @@ class MixtureFilter(EnsembleFilter):
         key: PRNGKeyArray,
     ) -> tuple[Ensemble, Info]:
         def analyse(A: Array, Y: Array, d: Array) -> tuple[Array, Array, Array]:
-            h = _choose_bandwidth(Y, d, *self._limits(Y))
+            h = _choose_bandwidth(Y, d, self.bandwidth, self._needed_share(Y))
             mixture = _conditioned(A, Y, d, h)[0]
             return (
                 with_local_moments(A, Y, mixture),
@@ -124,16 +130,15 @@ class MixtureFilter(EnsembleFilter):
     def _redraws(self) -> bool:
         return True
 
-    def _limits(self, anomalies: Float[Array, "member n"]) -> tuple[Array, Array]:
-        """The least bandwidth and the least share of effective members."""
+    def _needed_share(self, anomalies: Float[Array, "member n"]) -> Float[Array, ""]:
+        if self.effective_size is not None:
+            return self.effective_size
         N, n = anomalies.shape
         gram = anomalies.T @ anomalies if n < N else anomalies @ anomalies.T
         trace = jnp.trace(gram)
         squares = jnp.sum((gram / jnp.where(trace > 0, trace, 1)) ** 2)
         k = 1 / jnp.where(trace > 0, squares, 1)  # (Σλ)² / Σλ²
-        least = N ** (-1 / (k + 1)) if self.bandwidth is None else self.bandwidth
-        share = 0.08 + 0.92 / (1 + (N / (16 * k)) ** 2)
-        return least, share if self.effective_size is None else self.effective_size
+        return 0.08 + 0.92 / (1 + (N / (16 * k)) ** 2)
 
 
 class _DefaultInflation(AdaptiveInflation):
@@ -180,8 +185,13 @@ def _conditioned(
     return KernelMixture(log_weights, centres, gain.shrink(W * A)), gain, innovations
 
 
-def _smoothed(A: Float[Array, "member n"], log_weights: Array, h: Array) -> KernelMixture:
-    """Kernels that keep the weighted members' moments."""
-    points = KernelMixture(log_weights, A, A[:0])
-    centres = points.mean + _pull(h) * (A - points.mean)
-    return KernelMixture(log_weights, centres, h * points.unbiased_factor)
+def _redrawn(
+    mixture: KernelMixture, regularisation: Array, key: PRNGKeyArray
+) -> Float[Array, "member n"]:
+    """Draws with the mixture's mean and unbiased covariance."""
+    N, factor = mixture.centres.shape[0], gram_root(mixture.unbiased_factor)
+    pick_key, noise_key, jitter_key = jr.split(key, 3)
+    picks = Systematic()(jnp.exp(mixture.log_weights), N, key=pick_key)
+    members = mixture.centres[picks] + draws.correlated(noise_key, N, mixture.factor)
+    members += jitter_for_copies(picks, factor, regularisation, jitter_key)
+    return match_moments(members, mixture.mean, math.sqrt(1 - 1 / N) * factor)

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.nn import log_softmax
+from jax.nn import softmax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
@@ -17,6 +17,8 @@ from ..._numerics.factors import safe_sqrt
 from ..._numerics.gain import spectrum
 from ..._numerics.measurement import Measurement
 from ..base import Info
+
+_LOST = 1e-5
 
 
 class Inflation(eqx.Module):
@@ -132,8 +134,9 @@ class AdaptiveInflation(Inflation):
     """Infers the factor from each innovation, so that a filter that has lost track recovers.
 
     The factor's square has a scaled inverse chi-squared prior, as in the finite-size EnKF of
-    Bocquet (2011). Its posterior gives the diagnostic `inflation`, which is never below 1. The
-    likelihood is averaged over the prior, so the observation is not used twice.
+    Bocquet (2011). That tail is too thin for a quick recovery, so one part in 10⁵ of the prior is
+    log-uniform over factors from 1 to 20. The posterior gives the diagnostic `inflation`, which is
+    never below 1. The likelihood is averaged over the prior, so the observation is not used twice.
 
     Args:
         confidence: the prior's degrees of freedom. More inflates less. None is members - 1.
@@ -166,7 +169,9 @@ class AdaptiveInflation(Inflation):
         width = jnp.minimum(jnp.sqrt(2 / nu), 1)
         x = jnp.linspace(-math.asinh(4), jnp.arcsinh(6 / width), 32, dtype=d.dtype)
         u = width * jnp.sinh(x)
-        log_prior = log_softmax(jnp.log(jnp.cosh(x)) - nu / 2 * (u + jnp.exp(-u)))
+        du = width * jnp.cosh(x) * (x[1] - x[0])
+        on_track = softmax(jnp.log(du) - nu / 2 * (u + jnp.exp(-u)))
+        log_prior = jnp.log((1 - _LOST) * on_track + _LOST * (u > 0) * du / 6)
         log_posterior, average = reweight(log_prior, log_evidence(u))
         chosen = jnp.maximum(jnp.log(jnp.sum(jnp.exp(log_posterior + u))), 0)
         factor = jnp.exp(chosen / 2)
