@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -6,6 +8,10 @@ matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 # The tests are short runs, whose time goes to compiling.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version__.startswith("0.10."):  # later versions have dropped the first flag
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + (
+        " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 
 @pytest.fixture(autouse=True, scope="module")

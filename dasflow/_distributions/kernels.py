@@ -63,7 +63,14 @@ def match_moments(
     particles: Float[Array, "member n"], mean: Float[Array, " n"], factor: Float[Array, "rank n"]
 ) -> Float[Array, "member n"]:
     """Map more than n particles affinely to this mean and the covariance FᵀF (dividing by N)."""
+    white = _whitened(particles)
+    if white.dtype == jnp.float32:  # one pass leaves an error of eps times the condition number
+        white = _whitened(white)
+    return mean + white @ gram_root(factor)
+
+
+def _whitened(particles: Float[Array, "member n"]) -> Float[Array, "member n"]:
     anomalies = particles - jnp.mean(particles, axis=0)
     current = gram_root(anomalies) / math.sqrt(particles.shape[0])
     constant = jnp.diag((jnp.diagonal(current) == 0).astype(particles.dtype))
-    return mean + anomalies @ (lower_inverse((current + constant).T).T @ gram_root(factor))
+    return anomalies @ lower_inverse((current + constant).T).T

@@ -42,7 +42,7 @@ class Marginals(NamedTuple):
 
     def crps(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
         """E|X - x| - ½ E|X - X'|, the continuous ranked probability score."""
-        w, centres, variances = self
+        w, centres, variances = self[:3]
         if variances is None:
             order = jnp.argsort(centres, axis=0)
             below = jnp.cumsum(w[order], axis=0)[:-1]

@@ -15,8 +15,9 @@ from ..._distributions.fitting import EM
 from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored_mixture
 from ..._errors import ArgumentError
 from ..._numerics.arguments import instance
-from ..._numerics.factors import lower_inverse
+from ..._numerics.factors import gram_root, lower_inverse
 from ..._numerics.measurement import Measurement
+from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
 
@@ -62,6 +63,8 @@ class MaximumEntropy(EnsembleFilter):
             "mean": posterior.mean,
             "variance": posterior.variance,
         }
+        # Cholesky factors are unique, so the draws do not depend on how the update was solved.
+        posterior = replace(posterior, factors=jax.vmap(gram_root)(posterior.factors))
         return prior.with_particles(posterior.sample(prior.members, key=key)), info
 
 

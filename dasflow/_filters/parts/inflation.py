@@ -5,7 +5,8 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.nn import softmax
+import numpy as np
+from jax.nn import log_softmax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
@@ -162,18 +163,20 @@ class AdaptiveInflation(Inflation):
             total = 1 + jnp.exp(u)[..., None] * variances
             return -jnp.sum(d**2 / total + jnp.log(total), axis=-1) / 2
 
-        # Quadrature in u = log factor²: fine where the prior is, and out to a factor of 20.
-        nu = jnp.asarray(
-            forecast.members - 1 if self.confidence is None else self.confidence, d.dtype
-        )
-        width = jnp.minimum(jnp.sqrt(2 / nu), 1)
-        x = jnp.linspace(-math.asinh(4), jnp.arcsinh(6 / width), 32, dtype=d.dtype)
-        u = width * jnp.sinh(x)
-        du = width * jnp.cosh(x) * (x[1] - x[0])
-        on_track = softmax(jnp.log(du) - nu / 2 * (u + jnp.exp(-u)))
-        log_prior = jnp.log((1 - _LOST) * on_track + _LOST * (u > 0) * du / 6)
+        nu = forecast.members - 1 if self.confidence is None else self.confidence
+        u, log_prior = _prior_nodes(jnp.asarray(nu, d.dtype))
         log_posterior, average = reweight(log_prior, log_evidence(u))
         chosen = jnp.maximum(jnp.log(jnp.sum(jnp.exp(log_posterior + u))), 0)
         factor = jnp.exp(chosen / 2)
         info = {"inflation": factor, "log_likelihood": average - log_evidence(chosen)}
         return stretched(forecast, factor), info
+
+
+def _prior_nodes(nu: Float[Array, ""]) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
+    """Nodes in u = log factor² and their log weights, out to a factor of 20."""
+    width = jnp.minimum(jnp.sqrt(2 / nu), 1)
+    x = jnp.linspace(-math.asinh(4), jnp.arcsinh(6 / width), 32, dtype=nu.dtype)
+    u = width * jnp.sinh(x)  # fine where the prior is
+    on_track = log_softmax(jnp.log(jnp.cosh(x)) - nu / 2 * (u + jnp.exp(-u))) + math.log1p(-_LOST)
+    nodes, weights = (part.astype(nu.dtype) for part in np.polynomial.legendre.leggauss(12))
+    return jnp.append(u, 3 + 3 * nodes), jnp.append(on_track, np.log(_LOST * weights / 2))
