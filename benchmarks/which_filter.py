@@ -5,7 +5,7 @@ import numpy as np
 
 import dasflow as df
 
-from .common import header, row, run_named, seeds, summary, twins
+from .common import figure, header, row, run_named, save, seeds, summary, twins
 
 SCORES = ("rmse", "crps", "coverage")
 
@@ -75,5 +75,20 @@ def double_well() -> None:
         row(label, summary(distances), *map(summary, np.transpose(scores)))
 
 
+def picture() -> None:
+    """The README's picture."""
+    e = df.experiments.brownian_double_well(60, members=100)
+    truth, ys, key = next(twins(e, seeds(1)))
+    canvas, axes = figure(1, 3, (11, 2.6), sharey=True)
+    titles = {"grid": "Exact", "mixture": "MixtureFilter(100)", "enkf": "EnKF(100)"}
+    for (label, title), ax in zip(titles.items(), axes, strict=True):
+        result = df.assimilate(
+            e.filters[label], e.model, e.ts, ys, key=key, save=df.Save(states=True)
+        )
+        df.plot.density(result, truth=truth, ax=ax).set(title=title, ylabel="x", ylim=(-8, 8))
+        ax.label_outer()
+    save(canvas, "two_modes")
+
+
 if __name__ == "__main__":
-    run_named(lorenz63, lorenz96, local, hard, double_well)
+    run_named(lorenz63, lorenz96, local, hard, double_well, picture)
