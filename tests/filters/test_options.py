@@ -31,7 +31,7 @@ def test_inflation_objects_follow_their_formulas():
         df.AGM(10, inflation=df.RelaxToPriorPerturbations(0.5))
 
 
-@pytest.mark.parametrize("y", [1.0, 12.0])
+@pytest.mark.parametrize("y", [1.0, 4.0, 12.0])
 def test_adaptive_inflation_equals_quadrature_over_its_prior(y):
     filter, x = df.ETKF(30, df.AdaptiveInflation(10.0)), X[:, :1]
     _, info = df.analyse(filter, x, UNIT, y, key=KEY, return_diagnostics=True)
@@ -45,7 +45,7 @@ def test_adaptive_inflation_equals_quadrature_over_its_prior(y):
         return integrate.quad(joint, 0, 400, epsabs=0, points=[1])[0]
 
     assert_allclose(info["log_likelihood"], np.log(moment(0)), atol=1e-2)
-    assert_allclose(info["inflation"] ** 2, moment(1) / moment(0), rtol=1e-2)
+    assert_allclose(info["inflation"] ** 2, min(moment(1) / moment(0), 4), rtol=1e-2)
 
 
 @pytest.mark.parametrize(

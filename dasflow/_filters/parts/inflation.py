@@ -19,7 +19,7 @@ from ..._numerics.gain import spectrum
 from ..._numerics.measurement import Measurement
 from ..base import Info
 
-_LOST = 1e-5
+_LOST, _MOST = 1e-5, 2.0
 
 
 class Inflation(eqx.Module):
@@ -137,7 +137,8 @@ class AdaptiveInflation(Inflation):
     The factor's square has a scaled inverse chi-squared prior, as in the finite-size EnKF of
     Bocquet (2011). That tail is too thin for a quick recovery, so one part in 10⁵ of the prior is
     log-uniform over factors from 1 to 20. The posterior gives the diagnostic `inflation`, which is
-    never below 1. The likelihood is averaged over the prior, so the observation is not used twice.
+    kept between 1 and 2: more in one cycle can throw unobserved variables off the attractor. The
+    likelihood is averaged over the prior, so the observation is not used twice.
 
     Args:
         confidence: the prior's degrees of freedom. More inflates less. None is members - 1.
@@ -166,7 +167,7 @@ class AdaptiveInflation(Inflation):
         nu = forecast.members - 1 if self.confidence is None else self.confidence
         u, log_prior = _prior_nodes(jnp.asarray(nu, d.dtype))
         log_posterior, average = reweight(log_prior, log_evidence(u))
-        chosen = jnp.maximum(jnp.log(jnp.sum(jnp.exp(log_posterior + u))), 0)
+        chosen = jnp.clip(jnp.log(jnp.sum(jnp.exp(log_posterior + u))), 0, 2 * math.log(_MOST))
         factor = jnp.exp(chosen / 2)
         info = {"inflation": factor, "log_likelihood": average - log_evidence(chosen)}
         return stretched(forecast, factor), info
