@@ -51,6 +51,12 @@ def test_marginal_kl_of_gaussians_and_of_weighted_members():
     assert_allclose(df.scores.marginal_kl(df.Ensemble(x, stats.norm.pdf(x)), q), exact, rtol=0.04)
 
 
+def test_marginal_kl_beyond_the_references_last_member():
+    members = df.Ensemble(stats.norm.ppf((np.arange(2000) + 0.5) / 2000))
+    exact = (9 - 1) / 2 - np.log(3)
+    assert abs(df.scores.marginal_kl(df.Gaussian(0.0, 9.0), members) - exact) < np.log(2000) / 2
+
+
 @pytest.mark.parametrize("filter", [df.Kalman(), df.ParticleFilter(500)])
 def test_an_exact_filter_is_calibrated(filter):
     """The state is independent from cycle to cycle, so the errors are binomial."""

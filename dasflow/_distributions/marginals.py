@@ -52,10 +52,16 @@ class Marginals(NamedTuple):
         return w @ _mean_magnitude(centres - x, variances) - w @ (w @ pairs) / 2
 
     def smoothed(self) -> "Marginals":
-        variances = self.blur + (
-            jnp.zeros_like(self.centres) if self.variances is None else self.variances
+        """A density. Narrow kernels would end at the last member, so one wide one gives tails."""
+        w, centres, share = self.weights, self.centres, self.gap**0.5
+        variances = jnp.zeros_like(centres) if self.variances is None else self.variances
+        mean = w @ centres
+        total = w @ (variances + (centres - mean) ** 2)
+        return Marginals(
+            jnp.append((1 - share) * w, share),
+            jnp.vstack([centres, mean]),
+            jnp.vstack([variances, total]) + self.blur,
         )
-        return self._replace(variances=variances, blur=0.0)
 
     def divergence_from(self, other: "Marginals") -> Float[Array, " state"]:
         """E log(p / q) for each variable, by quadrature over this distribution's range."""

@@ -69,7 +69,9 @@ def energy_score(result: Any, truth: Any, *, burn_in: int = 0) -> Float[Array, "
 def marginal_kl(estimate: Any, reference: Any) -> Float[Array, ""]:
     """The divergence E log(estimate / reference) of each variable, averaged over the variables.
 
-    Members are smoothed by Gaussian kernels with Silverman's bandwidth.
+    Members are smoothed by Gaussian kernels with Silverman's bandwidth. One part in √(N + 1) goes
+    to a Gaussian with their mean and variance, which gives the tails. An estimate that reaches
+    beyond the reference's members still scores too high, by up to ½ log N.
 
     Args:
         estimate: one distribution, such as `result.state.estimate`.
