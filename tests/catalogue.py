@@ -37,7 +37,7 @@ def climate(scale=(1.0, 1.0)):
 def in_units(filter, scale):
     """The filter with those of its settings rescaled that have the state's units."""
     if isinstance(filter, df.GridFilter):
-        return df.GridFilter(filter.lower * scale, filter.upper * scale, filter.points)
+        return df.GridFilter(filter.low * scale, filter.high * scale, filter.points)
     if isinstance(filter, df.MaximumEntropy):
         return df.MaximumEntropy(filter.members, climate(scale), filter.inflation)
     if isinstance(filter, df.Bounded):

@@ -21,29 +21,29 @@ class GridDensity(Distribution):
 
     Attributes:
         probabilities: the mass at each grid point, with one axis for each variable.
-        lower, upper: the first and the last point along each axis.
+        low, high: the first and the last point along each axis.
     """
 
     probabilities: Float[Array, "*grid"]
-    lower: Float[Array, " state"]
-    upper: Float[Array, " state"]
+    low: Float[Array, " state"]
+    high: Float[Array, " state"]
     shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def spacing(self) -> Float[Array, " state"]:
         """The distance between points along each axis."""
-        return (self.upper - self.lower) / (jnp.array(self.shape, self.lower.dtype) - 1)
+        return (self.high - self.low) / (jnp.array(self.shape, self.low.dtype) - 1)
 
     @property
     def points(self) -> Float[Array, "point state"]:
         """The grid points, in the order of `weights`."""
-        index = jnp.indices(self.shape, self.lower.dtype).reshape(len(self.shape), -1).T
-        return self.lower[..., None, :] + index * self.spacing[..., None, :]
+        index = jnp.indices(self.shape, self.low.dtype).reshape(len(self.shape), -1).T
+        return self.low[..., None, :] + index * self.spacing[..., None, :]
 
     @property
     def weights(self) -> Float[Array, " point"]:
         """The probabilities as a vector."""
-        return self.probabilities.reshape(*self.lower.shape[:-1], -1)
+        return self.probabilities.reshape(*self.low.shape[:-1], -1)
 
     @property
     def mean(self) -> Float[Array, " state"]:
@@ -79,7 +79,7 @@ def deposited(
 
     Monaghan's (1985) M4' kernel keeps the mean and the covariance, so it adds no diffusion.
     """
-    position = (positions - grid.lower) / grid.spacing
+    position = (positions - grid.low) / grid.spacing
     position = jnp.clip(
         jnp.where(jnp.isnan(position), -3, position), -3, jnp.array(grid.shape, mass.dtype) + 2
     )

@@ -118,7 +118,7 @@ def _as_array(value: Any) -> Any:
 def _coordinate(setup: Setup, path: str, bounds: Any) -> Any:
     value, allowed = _as_array(look_up(setup, path)), range_of(setup, path)
     if not _is_trainable(setup, path, value):
-        hint = " Give it a number to start from." if value is None else ""
+        hint = "" if is_static(setup, path) else " Give it a number to start from."
         raise ArgumentError(
             f"{path!r} cannot be tuned: it must hold real numbers, but is "
             f"{look_up(setup, path)!r:.60}.{hint}"

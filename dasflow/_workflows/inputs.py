@@ -81,6 +81,8 @@ def records_of(ts: Any, ys: Any, truth: Any) -> list[tuple[Any, Any, Any]]:
     is_stack = np.ndim(ys[0]) == 2 if is_list else eqx.is_array(ys) and ys.ndim == 3
     if not (has_own_times or is_stack):
         return [(ts, ys, truth)]
+    if ys is None:
+        raise ArgumentError("`ts` holds several records' times, so `ys` must hold their values.")
     columns = (
         ts if has_own_times else [ts] * len(ys),
         ys,

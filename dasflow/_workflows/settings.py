@@ -1,5 +1,6 @@
 """Turn a grid of settings into groups that each compile once."""
 
+import inspect
 import itertools
 import numbers
 from collections.abc import Collection, Mapping
@@ -63,6 +64,7 @@ def groups_of(setup: Setup, axes: dict[str, Axis]) -> list[Group]:
         for path, value in sorted(zip(axes, values, strict=True), key=lambda p: p[0].count(".")):
             one = with_values(one, {path: _checked(one, path, value)})
             check_pair(*one)
+        _check_again(one.filter)
         if (one.model._t0, one.model._unit) != (setup.model._t0, setup.model._unit):
             raise ArgumentError(
                 "The models in `grid` must share the given one's `t0` and `time_unit`."
@@ -72,6 +74,18 @@ def groups_of(setup: Setup, axes: dict[str, Axis]) -> list[Group]:
         outline = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
         members.setdefault((structure, outline), []).append((index, one))
     return [_group(*zip(*pairs, strict=True)) for pairs in members.values()]
+
+
+def _check_again(filter: Any) -> None:
+    """The checks across a filter's settings, which replacing one has skipped."""
+    for kind in type(filter).__mro__:
+        vars(kind).get("__check_init__", lambda _: None)(filter)
+    arguments = inspect.signature(type(filter).__init__).parameters
+    is_ours = type(filter).__module__.startswith("dasflow.")
+    if is_ours and getattr(filter, "localisation", None) and "localisation" not in arguments:
+        raise ArgumentError(
+            f"`grid` gives a localisation to {type(filter).__name__}, which has none."
+        )
 
 
 def _group(indices: Any, setups: Any) -> Group:

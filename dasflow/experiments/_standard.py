@@ -27,7 +27,7 @@ def lorenz63(cycles: int = 2000) -> Experiment:
         names=["x", "y", "z"],
     )
     filters = {
-        "mixture": MixtureFilter(100, effective_size=0.06, inflation=AdaptiveInflation(500.0)),
+        "mixture": MixtureFilter(100, effective_share=0.06, inflation=AdaptiveInflation(500.0)),
         "enkf": EnKF(100, 1.01),
         "sqrt": SqrtEnKF(10, 1.02, rotate=True),
         "particle": ParticleFilter(100, threshold=0.3, regularisation=2.4),

@@ -59,7 +59,7 @@ def test_a_false_claim_to_be_quadratic_is_refused():
 
 def test_modes_adapt_to_the_variance():
     dynamics = df.ODE(df.systems.Lorenz96(), 0.02)
-    filter, ts = df.GMMDO(200, 7, df.EM(1), threshold=1e-3), np.array([0.02, 2.0])
+    filter, ts = df.GMMDO(200, 7, df.EM(1), truncation=1e-3), np.array([0.02, 2.0])
     states = forecast(filter, model_of(dynamics, 0.3 * FACTOR[:1]), ts).states
     active = (np.var(states.coefficients, axis=1) > 0).sum(axis=1)
     assert active[0] == 2 and active[1] > 3

@@ -175,3 +175,18 @@ def test_two_processes_on_loopback(table, tmp_path):
 def test_bad_requests_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         run(**options)
+
+
+@pytest.mark.parametrize(
+    ("filter", "grid", "message"),
+    [
+        (df.MixtureFilter(9), {"filter.inflation": [df.RelaxToPriorPerturbations(0.5)]}, "redraws"),
+        (df.AGM(9, perturb=True), {"filter.threshold": [0.5]}, "cannot be combined"),
+        (df.ParticleFilter(9), {"filter.localisation": [df.Localisation(1, [0])]}, "has none"),
+        (df.GMMDO(9, 1, truncation=0.1), {"filter.truncation": [5.0]}, "at most 1"),
+    ],
+)
+def test_a_grid_cannot_make_a_filter_that_its_constructor_refuses(filter, grid, message):
+    nile = df.experiments.nile()
+    with pytest.raises(ValueError, match=message):
+        df.sweep(filter, nile.model, nile.ts, grid=grid, key=jr.key(0))

@@ -38,36 +38,36 @@ class GridFilter(Filter):
     A run fails if over 1% of the mass leaves the grid in one forecast.
 
     Args:
-        lower: the first grid point along each axis.
-        upper: the last.
+        low: the first grid point along each axis.
+        high: the last.
         points: the number of points along each axis.
     """
 
-    lower: Float[Array, " axis"]
-    upper: Float[Array, " axis"]
+    low: Float[Array, " axis"]
+    high: Float[Array, " axis"]
     points: tuple[int, ...] = eqx.field(static=True)
 
     is_random: ClassVar[bool] = False
 
-    def __init__(self, lower: Any, upper: Any, points: Any = 201):
-        self.lower = setting(lower, "lower", ndim=(0, 1)).reshape(-1)
-        self.upper = setting(upper, "upper", ndim=(0, 1)).reshape(-1)
+    def __init__(self, low: Any, high: Any, points: Any = 201):
+        self.low = setting(low, "low", ndim=(0, 1)).reshape(-1)
+        self.high = setting(high, "high", ndim=(0, 1)).reshape(-1)
         self.points = tuple(size(n, "points", minimum=4) for n in np.atleast_1d(points).tolist())
-        if len({self.lower.size, self.upper.size, len(self.points)} - {1}) > 1:
-            raise ArgumentError("`lower`, `upper` and `points` must have one entry for each axis.")
-        if not is_traced((lower, upper)) and np.any(np.asarray(lower) >= np.asarray(upper)):
-            raise ArgumentError(f"`lower` must be below `upper`, but got {lower} and {upper}.")
+        if len({self.low.size, self.high.size, len(self.points)} - {1}) > 1:
+            raise ArgumentError("`low`, `high` and `points` must have one entry for each axis.")
+        if not is_traced((low, high)) and np.any(np.asarray(low) >= np.asarray(high)):
+            raise ArgumentError(f"`low` must be below `high`, but got {low} and {high}.")
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> GridDensity:
-        n, axes = blank_state(model).size, max(self.lower.size, self.upper.size, len(self.points))
+        n, axes = blank_state(model).size, max(self.low.size, self.high.size, len(self.points))
         if n > 2 or axes > n:
             raise ArgumentError(
                 f"`GridFilter` needs a state of one or two variables with one axis for each, but "
                 f"the state has {n} and the grid {axes}. For more, use a large ParticleFilter."
             )
         shape = self.points * (n // len(self.points))
-        lower, upper = (jnp.broadcast_to(edge, (n,)) for edge in (self.lower, self.upper))
-        grid = GridDensity(jnp.zeros(shape, lower.dtype), lower, upper, shape)
+        low, high = (jnp.broadcast_to(edge, (n,)) for edge in (self.low, self.high))
+        grid = GridDensity(jnp.zeros(shape, low.dtype), low, high, shape)
         if isinstance(model.prior, Ensemble | GridDensity):
             points = (
                 model.prior.particles if isinstance(model.prior, Ensemble) else model.prior.points
@@ -94,7 +94,7 @@ class GridFilter(Filter):
         if isinstance(dynamics, Differential) and dynamics.stepsize_controller is not None:
             raise ArgumentError("`GridFilter` needs fixed steps, not a `stepsize_controller`.")
         moved = interval.repeat(step, state)
-        noise = transition.additive_noise(state.lower.size)
+        noise = transition.additive_noise(state.low.size)
         moved = moved if noise is None else blurred(moved, noise.matrix)
         return select(interval.duration > 0, _normalised(moved), state)
 
@@ -110,11 +110,11 @@ class GridFilter(Filter):
 def _step(grid: GridDensity, dynamics: Any, step: Interval, key: PRNGKeyArray) -> GridDensity:
     if not isinstance(dynamics, SDE):
         return deposited(grid, dynamics.advance(grid.points, step, key), grid.weights)
-    n = grid.lower.size
-    certain = jnp.zeros((n, n), grid.lower.dtype)
+    n = grid.low.size
+    certain = jnp.zeros((n, n), grid.low.dtype)
     means, factors = jax.vmap(lambda x: dynamics.advance_linearised(x, certain, step))(grid.points)
-    if dynamics.has_additive_noise(grid.lower):
-        middle = dynamics.advance_linearised((grid.lower + grid.upper) / 2, certain, step)[1]
+    if dynamics.has_additive_noise(grid.low):
+        middle = dynamics.advance_linearised((grid.low + grid.high) / 2, certain, step)[1]
         return blurred(deposited(grid, means, grid.weights), middle.T @ middle)
     # Noise that depends on the state is integrated by Gauss-Hermite quadrature.
     nodes = np.array(list(itertools.product(_NODES, repeat=n)), means.dtype)

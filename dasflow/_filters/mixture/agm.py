@@ -118,21 +118,25 @@ class AGM(EnsembleFilter):
         localisation: Localisation | None = None,
     ):
         super().__init__(members, inflation, localisation)
-        if localisation is not None and (perturb or resampler or threshold is not None):
-            raise ArgumentError(
-                "With `localisation` nothing is drawn, so `perturb`, `resampler` and `threshold` "
-                "have no meaning."
-            )
-        if perturb and (shrink or match_moments or threshold is not None):
-            raise ArgumentError(
-                "`perturb` replaces the kernels' own spread, so it cannot be combined with "
-                "`shrink`, `match_moments` or `threshold`."
-            )
         self.shrink, self.match_moments, self.perturb = map(bool, (shrink, match_moments, perturb))
         self.bandwidth = setting(bandwidth, "bandwidth", FRACTION if shrink else NON_NEGATIVE)
         self.alpha = optional(alpha, "alpha", FRACTION)
         self.threshold = optional(threshold, "threshold", FRACTION)
         self.resampler = instance(resampler or Multinomial(), "resampler", Resampler, "Residual()")
+
+    def __check_init__(self) -> None:
+        can_skip = self.threshold is not None
+        draws_otherwise = self.perturb or not isinstance(self.resampler, Multinomial)
+        if self.localisation is not None and (draws_otherwise or can_skip):
+            raise ArgumentError(
+                "With `localisation` nothing is drawn, so `perturb`, `resampler` and `threshold` "
+                "have no meaning."
+            )
+        if self.perturb and (self.shrink or self.match_moments or can_skip):
+            raise ArgumentError(
+                "`perturb` replaces the kernels' own spread, so it cannot be combined with "
+                "`shrink`, `match_moments` or `threshold`."
+            )
 
     def ranges(self) -> dict[str, Range]:
         bandwidth = FRACTION if self.shrink else NON_NEGATIVE

@@ -38,13 +38,14 @@ class MixtureFilter(EnsembleFilter):
     The diagnostic `bandwidth` is that h.
 
     With localisation each variable has its own h and weights, and gets the local mixture's mean
-    and variance. With a non-Gaussian likelihood h is 0: the members are weighted as they are.
+    and variance. With a non-Gaussian likelihood h is 0: the members are weighted as they are, and
+    it cannot be localised.
 
     Args:
         members: the ensemble size.
         bandwidth: the least h. 1 makes it a square-root EnKF. Its gradient vanishes at 0, so
             start above that to tune it.
-        effective_size: the share of the members that must count, from 0 to 1. None is
+        effective_share: the share of the members that must count, from 0 to 1. None is
             0.08 + 0.92 / (1 + (N / 16k)²), for N members that spread over k directions. That rule
             was fitted on the Lorenz systems.
         regularisation: the jitter of copies, as in `ParticleFilter`. A localised filter makes
@@ -55,14 +56,14 @@ class MixtureFilter(EnsembleFilter):
     """
 
     bandwidth: Float[Array, ""]
-    effective_size: Float[Array, ""] | None
-    regularisation: Float[Array, ""]
+    effective_share: Float[Array, ""] | None
+    regularisation: Float[Array, ""] | None
 
     def __init__(
         self,
         members: int,
         bandwidth: Any = 0.0,
-        effective_size: Any = None,
+        effective_share: Any = None,
         *,
         regularisation: Any = 1.0,
         inflation: Any = None,
@@ -72,11 +73,11 @@ class MixtureFilter(EnsembleFilter):
             members, _DefaultInflation(None) if inflation is None else inflation, localisation
         )
         self.bandwidth = setting(bandwidth, "bandwidth", FRACTION)
-        self.effective_size = optional(effective_size, "effective_size", FRACTION)
-        self.regularisation = setting(regularisation, "regularisation", NON_NEGATIVE)
+        self.effective_share = optional(effective_share, "effective_share", FRACTION)
+        self.regularisation = optional(regularisation, "regularisation", NON_NEGATIVE)
 
     def ranges(self) -> dict[str, Range]:
-        own = {"bandwidth": FRACTION, "effective_size": FRACTION, "regularisation": NON_NEGATIVE}
+        own = {"bandwidth": FRACTION, "effective_share": FRACTION, "regularisation": NON_NEGATIVE}
         return super().ranges() | own
 
     def update(
@@ -131,8 +132,8 @@ class MixtureFilter(EnsembleFilter):
         return True
 
     def _needed_share(self, anomalies: Float[Array, "member n"]) -> Float[Array, ""]:
-        if self.effective_size is not None:
-            return self.effective_size
+        if self.effective_share is not None:
+            return self.effective_share
         N, n = anomalies.shape
         gram = anomalies.T @ anomalies if n < N else anomalies @ anomalies.T
         trace = jnp.trace(gram)
@@ -186,12 +187,13 @@ def _conditioned(
 
 
 def _redrawn(
-    mixture: KernelMixture, regularisation: Array, key: PRNGKeyArray
+    mixture: KernelMixture, regularisation: Array | None, key: PRNGKeyArray
 ) -> Float[Array, "member n"]:
     """Draws with the mixture's mean and unbiased covariance."""
     N, factor = mixture.centres.shape[0], gram_root(mixture.unbiased_factor)
     pick_key, noise_key, jitter_key = jr.split(key, 3)
     picks = Systematic()(jnp.exp(mixture.log_weights), N, key=pick_key)
     members = mixture.centres[picks] + draws.correlated(noise_key, N, mixture.factor)
-    members += jitter_for_copies(picks, factor, regularisation, jitter_key)
+    if regularisation is not None:
+        members += jitter_for_copies(picks, factor, regularisation, jitter_key)
     return match_moments(members, mixture.mean, math.sqrt(1 - 1 / N) * factor)

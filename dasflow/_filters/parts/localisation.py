@@ -46,8 +46,9 @@ class Localisation(eqx.Module):
         period: the domain's length, if it wraps around. A vector gives one for each axis, with 0
             for those that do not.
         taper: `GaspariCohn()` (the default) or `GaussianTaper()`.
-        max_radius: with over 128 observations, the largest radius that the lists allow for.
-            The default is 1.5 times `radius`. Radii that share it share compiled code.
+        max_radius: the largest radius that the lists allow for, and so that `tune` and `sweep`
+            can reach. Up to 128 variables (or `observed` places) the default is no limit, and
+            beyond that 1.5 times `radius`. Radii that share it share compiled code.
     """
 
     radius: Float[Array, ""]

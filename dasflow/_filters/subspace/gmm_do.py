@@ -19,7 +19,7 @@ from ..._model.ode import Differential
 from ..._model.sde import SDE
 from ..._model.transition import Transition
 from ..._numerics import draws
-from ..._numerics.arguments import FRACTION, POSITIVE, instance, optional, setting, size
+from ..._numerics.arguments import FRACTION, POSITIVE, Range, instance, optional, setting, size
 from ..._numerics.measurement import Measurement
 from ..._numerics.trees import select
 from ..base import Info
@@ -39,7 +39,7 @@ class GMMDO(EnsembleFilter):
         members: the number of realisations of the coefficients.
         modes: the number of modes. With as many as variables, the members simply follow the model.
         mixture: `BIC(8)` by default. `EM(1)` gives the paper's ESSE-DO baseline.
-        threshold: let the number of modes adapt, up to `modes`: keep those with at least this
+        truncation: let the number of modes adapt, up to `modes`: keep those with at least this
             part of the leading one's variance, and one more, which is free to grow.
         scale: a typical size for each variable, which sets the norm that ranks the modes. Give
             it when the variables have different units.
@@ -48,7 +48,7 @@ class GMMDO(EnsembleFilter):
 
     modes: int = eqx.field(static=True)
     mixture: MixtureFit
-    threshold: Float[Array, ""] | None
+    truncation: Float[Array, ""] | None
     scale: Float[Array, "..."]
 
     def __init__(
@@ -57,7 +57,7 @@ class GMMDO(EnsembleFilter):
         modes: int,
         mixture: MixtureFit | None = None,
         *,
-        threshold: Any = None,
+        truncation: Any = None,
         scale: Any = 1.0,
         inflation: Any = 1.0,
     ):
@@ -71,8 +71,11 @@ class GMMDO(EnsembleFilter):
                 "vector. Put additive noise in the dynamics."
             )
         self.mixture = instance(mixture or BIC(8), "mixture", MixtureFit, "BIC(8)")
-        self.threshold = optional(threshold, "threshold", FRACTION)
+        self.truncation = optional(truncation, "truncation", FRACTION)
         self.scale = setting(scale, "scale", POSITIVE, ndim=(0, 1))
+
+    def ranges(self) -> dict[str, Range]:
+        return super().ranges() | {"truncation": FRACTION, "scale": POSITIVE}
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Any:
         prior, dynamics = model.prior, model.dynamics
@@ -94,7 +97,7 @@ class GMMDO(EnsembleFilter):
         if self.modes >= state.mean.size or not isinstance(dynamics, Differential):
             return self._reduced(Ensemble(transition.sample(state.particles, key=key)))
         path_key, noise_key = jr.split(key)
-        equations = DOForecast(dynamics, self.scale, self.threshold)
+        equations = DOForecast(dynamics, self.scale, self.truncation)
         moved = equations.advance(rescaled(state, 1 / self.scale), interval, path_key)
         noise = transition.additive_noise(state.mean.size)
         if noise is not None:

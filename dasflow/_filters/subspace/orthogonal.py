@@ -93,7 +93,7 @@ class DOForecast(eqx.Module):
 
     dynamics: Differential
     scale: Float[Array, "..."]
-    threshold: Float[Array, ""] | None
+    truncation: Float[Array, ""] | None
 
     def advance(
         self, state: LowRankEnsemble, interval: Interval, key: PRNGKeyArray
@@ -111,7 +111,7 @@ class DOForecast(eqx.Module):
                     dynamics, state, moved.modes, start, interval.step_size, jr.fold_in(key, index)
                 )
                 moved = centred(moved.mean, moved.modes, moved.coefficients + kicks)
-            return moved if self.threshold is None else self._on_principal_axes(moved)
+            return moved if self.truncation is None else self._on_principal_axes(moved)
 
         return self._on_principal_axes(interval.repeat(step, state))
 
@@ -149,11 +149,11 @@ class DOForecast(eqx.Module):
         return jax.vmap(kick)(x, dW) @ (X / self.scale).T
 
     def _on_principal_axes(self, state: LowRankEnsemble) -> LowRankEnsemble:
-        """Sort the modes by variance. Keep those above the threshold and one more, free to grow."""
+        """Sort the modes by variance. Keep those above `truncation` and one more, free to grow."""
         variances, axes = principal_axes(state.coefficients.T @ state.coefficients)
         phi = state.coefficients @ axes
-        if self.threshold is not None:
-            is_large = variances >= self.threshold * variances[0]
+        if self.truncation is not None:
+            is_large = variances >= self.truncation * variances[0]
             phi = jnp.where(jnp.pad(is_large[:-1], (1, 0), constant_values=True), phi, 0)
         return replace(state, modes=axes.T @ state.modes, coefficients=phi)
 
