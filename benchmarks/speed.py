@@ -200,7 +200,7 @@ print(df.scores.rmse(df.assimilate(df.SqrtEnKF(40, 1.02), e.model, e.ts, ys, key
         "DAPPER": """
 import dapper.da_methods as methods, dapper.tools.progressbar as bar
 from dapper.mods.Lorenz96.sakov2008 import HMM
-bar.disable_progbar, HMM.tseq.Ko, method = True, {}, methods.EnKF("Sqrt", 40, 1.02)
+bar.disable_progbar, HMM.tseq.Ko, method = True, {}, methods.EnKF("Sqrt", 40, infl=1.02)
 method.assimilate(HMM, *HMM.simulate(), liveplots=False)
 method.stats.average_in_time()
 """,
