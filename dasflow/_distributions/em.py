@@ -17,6 +17,7 @@ from .._numerics import draws
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import lower_inverse, safe_log, semidefinite_root
 from .._numerics.loops import while_loop
+from .weights import running_shares
 
 # Raw moments are used while they lose less than this part of a variance to cancellation.
 _MOST_CANCELLATION = 1e-3
@@ -55,8 +56,8 @@ class Samples(eqx.Module):
         x, weights = lax.stop_gradient((self.x, self.weights))
 
         def pick(nearest: Array, u: Array) -> tuple[Array, Array]:
-            total = jnp.cumsum(weights * jnp.where(jnp.isinf(nearest), 1, nearest))
-            candidates = x[:, jnp.argmax(total > u[:, None] * total[-1], axis=1)]
+            total = running_shares(weights * jnp.where(jnp.isinf(nearest), 1, nearest))
+            candidates = x[:, jnp.argmax(total > u[:, None], axis=1)]
             distances = jnp.sum((x - candidates.T[:, :, None]) ** 2, axis=1)
             left = jnp.minimum(nearest, distances) @ weights
             # The first centre is any sample, so that restarts differ.

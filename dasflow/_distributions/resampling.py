@@ -6,9 +6,10 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Real
 
 from .._numerics import draws
+from .weights import running_shares
 
 
 class Resampler(eqx.Module):
@@ -29,7 +30,7 @@ class Multinomial(Resampler):
     ) -> Int[Array, " count"]:
         u = draws.uniform(key, (count,), weights.dtype)
         method = "compare_all" if weights.size <= 128 else "scan_unrolled"
-        picks = jnp.searchsorted(_cumulative(weights), u, side="right", method=method)
+        picks = jnp.searchsorted(running_shares(weights), u, side="right", method=method)
         return picks.astype(jnp.int32)
 
 
@@ -39,7 +40,7 @@ class Systematic(Resampler):
     def __call__(
         self, weights: Float[Array, " n"], count: int, *, key: PRNGKeyArray
     ) -> Int[Array, " count"]:
-        cumulative = _cumulative(weights)
+        cumulative = running_shares(weights)
         ends = jnp.ceil(count * cumulative - draws.uniform(key, (), weights.dtype))
         return _fill(jnp.where(cumulative < 1, ends, count), count)
 
@@ -53,18 +54,12 @@ class Residual(Resampler):
         expected = count * weights
         # Without the margin, rounding would turn an expected count of exactly 1 into 0.
         certain = jnp.floor(expected * (1 + 16 * jnp.finfo(weights.dtype).eps))
-        ends = jnp.cumsum(certain)
+        ends = jnp.cumsum(certain.astype(jnp.int32))
         rest = Multinomial()(jnp.maximum(expected - certain, 0), count, key=key)
         return jnp.where(jnp.arange(count, dtype=ends.dtype) < ends[-1], _fill(ends, count), rest)
 
 
-def _cumulative(weights: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Running totals that end at exactly one."""
-    total = jnp.cumsum(lax.stop_gradient(weights))
-    return jnp.where(total < total[-1], total / total[-1], 1)
-
-
-def _fill(ends: Float[Array, " n"], count: int) -> Int[Array, " count"]:
+def _fill(ends: Real[Array, " n"], count: int) -> Int[Array, " count"]:
     """Indices in order, where the run of index i stops before position `ends[i]`."""
     starts = jnp.zeros(count, jnp.int32).at[ends.astype(jnp.int32)].add(1, mode="drop")
     return jnp.cumsum(starts, dtype=jnp.int32)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
@@ -30,9 +31,30 @@ def reweight(
     # Subtract the largest first: beside a huge value, the normalising constant would round away.
     largest = jnp.max(joint)
     total = logsumexp(joint - largest)
-    return joint - largest - total, largest + total
+    return joint - largest - total, jnp.where(largest == -jnp.inf, largest, largest + total)
 
 
 def effective_size(log_weights: Float[Array, "... n"]) -> Float[Array, "..."]:
     """The effective sample size 1 / Σ w²."""
     return 1 / jnp.sum(jnp.exp(2 * log_weights), axis=-1)
+
+
+def running_shares(weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Running totals over the whole sum. They never fall, and stand still at a weight of zero.
+
+    XLA adds floats in a tree, whose rounding differs from one total to the next. Integers add
+    exactly, so the weights are counted in parts of 2³⁰ (2⁶² in float64). There is no derivative.
+    """
+    weights = lax.stop_gradient(weights)
+    kind, bits = (jnp.int64, 62) if weights.dtype == jnp.float64 else (jnp.int32, 30)
+    whole = jnp.sum(weights)
+    shares = jnp.where(whole > 0, weights / jnp.where(whole > 0, whole, 1), 1 / weights.size)
+    totals = jnp.cumsum(jnp.round(shares * 2.0**bits).astype(kind))
+    fractions = totals.astype(weights.dtype) / totals[-1].astype(weights.dtype)
+    return jnp.where(totals < totals[-1], jnp.minimum(fractions, 1), 1)
+
+
+def running_mass(weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """`running_shares` of weights that sum to one, with the derivative of their totals."""
+    totals = jnp.cumsum(weights)
+    return running_shares(weights) + (totals - lax.stop_gradient(totals))

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._distributions.mixture import FactoredMixture
+from ..._distributions.weights import running_mass
 from ..._numerics.factors import cholesky_factor, lower_inverse, safe_log
 from ..._numerics.fictitious import Integrator, Plan, Stage
 from ..._numerics.rk4 import RK4
@@ -84,7 +85,9 @@ class Pairs(eqx.Module):
 def _in_order(prior: FactoredMixture, posterior: FactoredMixture) -> Coupling:
     """On a line, match the weights from left to right, so that no pair crosses another."""
     orders = [jnp.argsort(mixture.means[:, 0]) for mixture in (prior, posterior)]
-    ends = [jnp.cumsum(m.weights[o])[:-1] for m, o in zip((prior, posterior), orders, strict=True)]
+    ends = [
+        running_mass(m.weights[o])[:-1] for m, o in zip((prior, posterior), orders, strict=True)
+    ]
     merged, count = jnp.concatenate(ends), ends[0].size
     order = jnp.argsort(merged)
     passed = jnp.pad(jnp.cumsum((order < count).astype(int)), (1, 0))

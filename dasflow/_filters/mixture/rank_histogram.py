@@ -9,7 +9,7 @@ from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
-from ..._distributions.weights import reweight
+from ..._distributions.weights import reweight, running_mass
 from ..._numerics.covariance import normal_log_density
 from ..._numerics.measurement import Measurement
 from ..base import Info
@@ -89,7 +89,7 @@ def _update(
         jnp.zeros(N + 1, x.dtype), jnp.concatenate([tails[:1], gaps, tails[1:]])
     )
     mass = jnp.exp(log_mass)
-    below, targets = jnp.cumsum(mass)[:-1], jnp.arange(1, N + 1, dtype=x.dtype) / (N + 1)
+    below, targets = running_mass(mass)[:-1], jnp.arange(1, N + 1, dtype=x.dtype) / (N + 1)
     new = jnp.interp(targets, below, x)
     for side, outside in enumerate((targets, 1 - targets)):
         is_in_tail = outside < mass[-side]
