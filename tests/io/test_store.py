@@ -146,3 +146,12 @@ def test_early_dates_and_keys_come_back(tmp_path):
     df.save(result, tmp_path / "a.nc")
     loaded = df.load(tmp_path / "a.nc")
     assert loaded.dates[0] == np.datetime64("1660-06-01") and loaded.custom["key"][0] == KEY
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.csv"])
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(name, mode, tmp_path):
+    (tmp_path / name).touch()
+    (tmp_path / name).chmod(mode)
+    df.save(xr.Dataset({"rmse": ("repeat", [1.0])}), tmp_path / name)
+    assert (tmp_path / name).stat().st_mode & 0o777 == mode and (tmp_path / name).stat().st_size
