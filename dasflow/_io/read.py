@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import ArgumentError
-from .._numerics.arguments import to_numpy
+from .._numerics.arguments import to_numpy, without_fill
 from .._workflows.labels import TIME_NAME, Observations, unpack
 from .cells import Cell, decimal_mark, is_date, is_missing, to_dates, to_number
+from .netcdf import open_masked
 from .rows import decode, sheet_rows, text_rows
 from .table import Table, find_table, pick
 
@@ -91,16 +92,9 @@ def read_observations(
         raise ArgumentError(f"Cannot read {file}: {error}") from None
 
 
-def open_netcdf(file: Path) -> Any:
-    """The whole dataset. Dates are in microseconds, since nanoseconds end at the year 1678."""
-    import xarray
-
-    return xarray.load_dataset(file, decode_times=xarray.coders.CFDatetimeCoder(time_unit="us"))
-
-
 def _from_netcdf(file: Path, time: Any, wanted: Any) -> tuple[np.ndarray, np.ndarray, Any]:
     try:
-        dataset = open_netcdf(file)
+        dataset = open_masked(file)
     except (OSError, ValueError, IndexError, ImportError) as error:
         raise ArgumentError(f"it is damaged, or its times cannot be decoded ({error}).") from None
     vectors = [str(name) for name, array in dataset.variables.items() if array.ndim == 1]
@@ -110,6 +104,11 @@ def _from_netcdf(file: Path, time: Any, wanted: Any) -> tuple[np.ndarray, np.nda
     names = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "fiub"]
     names = names if wanted is None else [names[pick(names, name, "columns")] for name in wanted]
     times, values, labels = unpack(dataset[names], None)
+    if times.dtype.kind in "fmM" and np.isnan(times).any():
+        has_time = ~np.isnan(times)
+        if not np.isnan(values[~has_time]).all():
+            raise ArgumentError(f"record {has_time.argmin()} has values but no time.")
+        times, values = times[has_time], values[has_time]
     times = times.astype("datetime64[us]") if times.dtype.kind == "M" else times
     return (
         times if times.dtype.kind in "mM" else to_numpy(times, "time"),
@@ -163,7 +162,7 @@ def _blanked(values: np.ndarray, spellings: list[str]) -> np.ndarray:
             warnings.warn(
                 f"The file holds {code}. If that means no value, set missing={code}.", stacklevel=3
             )
-    return values
+    return without_fill(values)
 
 
 def _in_order(

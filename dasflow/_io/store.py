@@ -26,7 +26,7 @@ from .._filters.parts.proposals import NoisyEnsemble
 from .._numerics.trees import replace
 from .._workflows.labels import Labels
 from .._workflows.result import Result, RunState
-from .read import open_netcdf
+from .netcdf import open_netcdf
 
 FORMAT_VERSION = 1
 

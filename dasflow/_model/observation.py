@@ -17,7 +17,7 @@ from .._numerics.arguments import (
     instance,
     is_traced,
     setting,
-    to_float,
+    to_data,
 )
 from .._numerics.covariance import Dense, check_size, noise_at, noise_setting
 from .._numerics.likelihoods import Likelihood
@@ -156,7 +156,7 @@ class Observation(eqx.Module):
 
     def measure(self, y: Any, state: Float[Array, " state"], *, t: Any = 0.0) -> Measurement:
         """The measurement that a user's `y` makes of a state shaped like `state`."""
-        y = to_float(y, "y")
+        y = to_data(y, "y")
         if y.size != self.size(state) or y.ndim > 1:
             raise ArgumentError(
                 f"`y` must have shape ({self.size(state)},), like the operator's output, but has "

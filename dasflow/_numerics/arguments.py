@@ -40,6 +40,9 @@ NON_NEGATIVE = Range(0.0)
 FRACTION = Range(0.0, 1.0)
 COVARIANCE = Range(0.0, is_covariance=True)
 
+# netCDF's mark for an entry that was never written, which xarray passes on as a number.
+NETCDF_FILL = 9.969209968386869e36
+
 _KINDS = ("a scalar", "a vector", "a matrix", "a stack of matrices")
 
 
@@ -66,10 +69,27 @@ def to_numpy(value: Any, name: str) -> np.ndarray:
         ) from None
 
 
+def without_fill(values: np.ndarray) -> np.ndarray:
+    """Float data with NaN in place of netCDF's default fill value, also as text rounds it."""
+    is_fill = np.abs(values * (1 / NETCDF_FILL) - 1) < 1e-4
+    return np.where(is_fill, np.nan, values) if is_fill.any() else values
+
+
+def to_data(value: Any, name: str) -> Any:
+    """Observed values as a float array with NaN for gaps. Known ones stay on the host."""
+    if is_traced(value):
+        return to_float(value, name)
+    values = without_fill(to_numpy(value, name))
+    return values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
+
+
 def to_float(value: Any, name: str) -> Float[Array, "..."]:
     """`value` as a float array. Known values stay known, also inside the caller's `jit`."""
     if is_traced(value):
-        array = jnp.asarray(value)
+        try:
+            array = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ArgumentError(f"`{name}` must be a rectangular array ({error}).") from None
         return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)
     host = to_numpy(value, name)
     with jax.ensure_compile_time_eval():

@@ -11,7 +11,7 @@ from .._errors import ArgumentError
 from .._filters.base import Filter
 from .._model.model import Model, blank_state, dtype_of, model_times
 from .._model.schedule import make_schedule, to_clock
-from .._numerics.arguments import instance, is_traced, random_key, size, to_float
+from .._numerics.arguments import instance, is_traced, random_key, size, to_data, to_float
 from .driver import Cycles
 from .labels import unpack
 from .result import RunState
@@ -31,7 +31,7 @@ def key_for(filter: Filter, key: Any) -> PRNGKeyArray:
 
 def as_observations(ys: Any, count: int) -> Float[Array, "time obs"]:
     """`ys` as a float matrix with `count` rows."""
-    values = to_float(ys, "ys")
+    values = to_data(ys, "ys")
     if values.ndim < 2 and (count == 1 or values.size == count):
         values = values.reshape(count, -1)
     if values.ndim != 2 or values.shape[0] != count:

@@ -144,3 +144,23 @@ def test_netcdf_station_layout_with_a_float32_code(tmp_path):
     xr.Dataset({"level": (("site", "step"), VALUES)}).to_netcdf(tmp_path / "b.nc")
     with pytest.raises(ValueError, match="no time coordinate"):
         df.read_observations(tmp_path / "b.nc")
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_netcdf_default_fills_and_valid_ranges_are_missing(engine, tmp_path):
+    """The values are those that the netCDF4 library masks."""
+    variables = {
+        "single": ("time", np.float32([1, 9.969209968386869e36, 3])),
+        "packed": ("time", np.int16([10, -32767, 30]), {"scale_factor": 0.1}),
+        "ranged": ("time", np.float32([1, 999, 3]), {"valid_range": np.float32([0, 50])}),
+        "both": ("time", np.int32([1, -2147483647, 3]), {"missing_value": np.int32(-1)}),
+    }
+    dataset = xr.Dataset(variables, {"time": [0.0, 1, 2]})
+    dataset.to_netcdf(
+        tmp_path / "a.nc", engine=engine, encoding={k: {"_FillValue": None} for k in variables}
+    )
+    values = df.read_observations(tmp_path / "a.nc").values
+    np.testing.assert_allclose(values.T, [[1, np.nan, 3]] * 4)
+    model = df.Model(df.Linear(1.0), df.Observation(noise=1.0), df.Gaussian(0.0, 1.0))
+    opened_by_xarray = xr.load_dataset(tmp_path / "a.nc")["single"]
+    assert df.assimilate(df.Kalman(), model, opened_by_xarray).log_likelihoods[1] == 0
