@@ -79,7 +79,8 @@ def triangularise(factor: Float[Array, "rank n"]) -> Float[Array, "k n"]:
     """A factor of FᵀF with at most n rows, found by QR without forming the covariance.
 
     The derivative is that of *a* factor, not of the triangular one. It is exact for anything that
-    depends on the covariance alone, and finite when the covariance is singular.
+    depends on the covariance alone, and finite when the covariance is singular. So is the second
+    derivative, as long as the rank does not change.
     """
     return jnp.linalg.qr(factor, mode="r")
 
@@ -87,8 +88,26 @@ def triangularise(factor: Float[Array, "rank n"]) -> Float[Array, "k n"]:
 @triangularise.defjvp
 @full_precision
 def _triangularise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    q, r = jnp.linalg.qr(primals[0])
+    q, r = _basis_and_factor(primals[0])
     return r, q.T @ tangents[0]
+
+
+@jax.custom_jvp
+def _basis_and_factor(F: Float[Array, "rank n"]) -> tuple[Array, Array]:
+    """QR, differentiated as if Q only tilted to follow F's columns and never turned within them."""
+    q, r = jnp.linalg.qr(F)
+    return q, r
+
+
+@_basis_and_factor.defjvp
+@full_precision
+def _basis_and_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    q, r = _basis_and_factor(primals[0])
+    inside = q.T @ tangents[0]
+    lengths = lax.stop_gradient(jnp.linalg.norm(r, axis=0))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    inverse = jnp.linalg.pinv(r / lengths, rtol=4 * jnp.finfo(r.dtype).eps) / lengths[:, None]
+    return (q, r), ((tangents[0] - q @ inside) @ inverse, inside)
 
 
 def contrasts(anomalies: Float[Array, "member n"]) -> Float[Array, "member-1 n"]:
@@ -114,15 +133,13 @@ def in_own_span(
     return from_contrasts(jnp.eye(members - 1, dtype=basis.dtype)), lambda rows: rows @ basis
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def inverse_root(B: Float[Array, "k p"], b: float) -> Float[Array, "k k"]:
     """The matrix function 1 / (r (1 + b r)), r = √(1 + λ), of BBᵀ.
 
     With b = 0 it is (I + BBᵀ)^(-1/2). It is differentiated by divided differences (the
     Daleckii-Krein formula), which stay finite at repeated eigenvalues where `eigh`'s do not.
     """
-    vectors, _, values = _spectrum(B, b)
-    return (vectors * values) @ vectors.T
+    return _decomposed(B, b)[0]
 
 
 def is_stiff(B: Float[Array, "k p"]) -> Bool[Array, ""]:
@@ -130,7 +147,10 @@ def is_stiff(B: Float[Array, "k p"]) -> Bool[Array, ""]:
     return eqxi.unvmap_any(jnp.sum(B**2) * jnp.finfo(B.dtype).eps > 1e-2)
 
 
-def _spectrum(B: Array, b: float) -> tuple[Array, Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _decomposed(B: Array, b: float) -> tuple[Array, Array, Array]:
+    """`inverse_root`, and the eigenvectors and r. Derivatives hold those two fixed."""
+
     def by_eigh(B: Array) -> tuple[Array, Array]:
         vectors, values = lax.linalg.eigh(B @ B.T, symmetrize_input=False, sort_eigenvalues=False)
         return vectors, values
@@ -142,19 +162,38 @@ def _spectrum(B: Array, b: float) -> tuple[Array, Array, Array]:
 
     vectors, eigenvalues = lax.cond(is_stiff(B), by_svd, by_eigh, B)
     r = jnp.sqrt(1 + jnp.maximum(eigenvalues, 0))
-    return vectors, r, 1 / (r * (1 + b * r))
+    return (vectors / (r * (1 + b * r))) @ vectors.T, vectors, r
 
 
-@inverse_root.defjvp
+@_decomposed.defjvp
 @full_precision
-def _inverse_root_jvp(
-    b: float, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    vectors, r, values = _spectrum(primals[0], b)
-    divided_differences = -(b + 1 / (r[:, None] + r)) * jnp.outer(values, values)
-    half = (vectors.T @ tangents[0]) @ (primals[0].T @ vectors)
-    rotated = half + half.T
-    return (vectors * values) @ vectors.T, vectors @ (divided_differences * rotated) @ vectors.T
+def _decomposed_jvp(b: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    matrix, vectors, r = _decomposed(primals[0], b)
+    turned, values, sums = vectors.T @ primals[0], 1 / (r * (1 + b * r)), r[:, None] + r
+    half = (vectors.T @ tangents[0]) @ turned.T
+
+    # In the eigenbasis, with R = √(I + BBᵀ) and N = R + bR², the derivative Z solves linear
+    # equations entry by entry. Stating them as such makes the second derivative exact too.
+    def root() -> Array:
+        square = turned @ turned.T
+        return jnp.diag(r) + (square - lax.stop_gradient(square)) / sums
+
+    def sandwiched(Z: Array) -> Array:
+        N = root() + b * root() @ root()
+        return N @ Z @ N
+
+    def sylvester(Z: Array) -> Array:
+        return root() @ sandwiched(Z) + sandwiched(Z) @ root()
+
+    def solved(equation: Callable[[Array], Array], multiplier: Array) -> Array:
+        solve = lambda _, right: right * multiplier  # noqa: E731
+        return lax.custom_linear_solve(equation, half + half.T, solve, symmetric=True)
+
+    Z = -solved(sylvester, jnp.outer(values, values) / sums)
+    if b:
+        Z -= b * solved(sandwiched, jnp.outer(values, values))
+    slopes = vectors @ Z @ vectors.T, jnp.zeros_like(vectors), jnp.zeros_like(r)
+    return (matrix, vectors, r), slopes
 
 
 def cholesky_factor(factor: Float[Array, "rank n"]) -> Float[Array, "n n"]:
