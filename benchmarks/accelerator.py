@@ -9,6 +9,7 @@ import jax
 import jax.random as jr
 
 import dasflow as df
+from dasflow._compat import enable_x64
 
 from .common import header, race, row
 
@@ -28,6 +29,6 @@ if __name__ == "__main__":
     header("Filter", "Precision", *(f"{batch} runs" for batch in batches))
     for name, members in (("EnKF", 40), ("AGM", 100)):
         for bits in (32, 64):
-            with jax.enable_x64(bits == 64):
+            with enable_x64(bits == 64):
                 filter = getattr(df, name)(members, inflation=1.02)
                 row(filter, f"float{bits}", *(f"{throughput(filter, b):,.0f}" for b in batches))

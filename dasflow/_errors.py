@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     BAD_OBSERVATION = 3
     FORECAST_NOT_FINITE = 4
     ANALYSIS_NOT_FINITE = 5
+    IMPOSSIBLE_OBSERVATION = 6
 
     @property
     def cause(self) -> str:
@@ -48,7 +49,7 @@ _CAUSES = {
         "the times as a NumPy array that the jitted function closes over"
     ),
     Status.BAD_OBSERVATION: (
-        "the observation is infinite or impossible, or its noise covariance is not positive "
+        "the observation is infinite, or its noise covariance is not positive "
         "definite at this time (as for an increment over no time)"
     ),
     Status.FORECAST_NOT_FINITE: (
@@ -59,5 +60,10 @@ _CAUSES = {
     Status.ANALYSIS_NOT_FINITE: (
         "the analysis is not finite. The observation operator gave NaN, a setting is out of "
         "range, or the forecast is too far from the observation for this floating-point precision"
+    ),
+    Status.IMPOSSIBLE_OBSERVATION: (
+        "the observation is impossible: its likelihood is zero for every state of the forecast, "
+        "as for a count above 0 at a rate of 0, or one that is not whole. Keep the rate above "
+        "zero with a small background, or widen the prior or the model's noise"
     ),
 }

@@ -4,6 +4,8 @@ import jax
 import matplotlib
 import pytest
 
+from dasflow._compat import enable_x64
+
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 # The tests are short runs, whose time goes to compiling.
@@ -24,5 +26,5 @@ def _free_compiled_code():
 @pytest.fixture
 def float32():
     """Run as on Colab, with float64 switched off."""
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield

@@ -15,6 +15,8 @@ import dasflow as df
 KEY = jr.key(0)
 TS, YS = np.arange(1.0, 4.0), np.ones((3, 2))
 
+COUNTS = df.Observation(likelihood=df.Poisson())
+
 
 def model(dynamics=None, observation=None, **options):
     return df.Model(
@@ -91,6 +93,17 @@ MISTAKES = [
         ),
         "additive model noise",
     ),
+    (lambda: run(model(df.ODE(lambda t, x: np.interp(t, TS, TS) * x, 1))), "line .*jnp.interp"),
+    (lambda: run(model(df.Map(lambda t, x: YS[t]))), r"`fn\(t, x\)`.*cannot be an index"),
+    (lambda: run(model(df.Linear(lambda t: jnp.ones(4)[t]))), r"`matrix\(t\)`.*an index"),
+    (lambda: run(model(df.Linear(1, lambda t: TS[int(t)]))), r"`noise\(t\)`.*an index"),
+    (lambda: run(model(df.SDE(decay, lambda t, x: 1 if t else 2, 1))), "diffusion.*jnp.where"),
+    (lambda: run(model(df.ODE(lambda x: -x, 1))), r"`drift\(t, x\)`.*but takes \(x\)"),
+    (lambda: run(model(df.ODE(lambda t, y, args: -y, 1))), r"takes \(t, y, args\).*default"),
+    (lambda: run(model(df.ODE(lambda x, t: x[0] * x, 1))), "The time comes first"),
+    (lambda: run(model(None, df.Observation(lambda x: x, 1))), r"`operator\(t, x\)`.*takes"),
+    (lambda: run(model(None, COUNTS), ys=3.5 * YS), "3.5 in row 0.*whole numbers"),
+    (lambda: run(model(None, COUNTS), ys=-YS), "-1 in row 0.*from 0 on"),
     (lambda: run(state=run().state), "must begin after the time of `state`"),
     (lambda: run(ts=TS + 3, filter=df.EnKF(6), state=run().state), "`state` does not fit"),
     (lambda: df.analyse(df.EnKF(3), YS.T, df.Observation(noise=1), TS, key=KEY), "3 members"),
@@ -145,3 +158,13 @@ def test_what_cannot_fit_in_memory_is_refused(filter, variables, save, message):
     model = df.Model(df.Linear(1.0), observation, df.Gaussian(np.zeros(variables), 1.0))
     with pytest.raises(ValueError, match=message):
         df.assimilate(filter, model, np.arange(10**4), np.zeros(10**4), key=jr.key(0), save=save)
+
+
+@pytest.mark.parametrize(
+    "filter", [df.ParticleFilter(9), df.MixtureFilter(9), df.GridFilter(-9, 9)]
+)
+def test_a_count_at_a_rate_of_zero_is_named(filter):
+    counts = df.Observation(lambda t, x: 0 * x, likelihood=df.Poisson())
+    scalar = df.Model(df.Linear(1.0), counts, df.Gaussian(0.0, 1.0))
+    with pytest.raises(df.RunError, match="t = 2,.*impossible.*rate of 0"):
+        run(scalar, ys=[0, 3, 0], filter=filter)

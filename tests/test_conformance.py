@@ -14,6 +14,7 @@ from judges import central_difference
 from numpy.testing import assert_allclose
 
 import dasflow as df
+from dasflow._compat import enable_x64
 
 KEY = jr.key(0)
 
@@ -106,7 +107,7 @@ def test_gradient_under_jit_and_vmap(case):
 
 def test_float32_is_close_to_float64_and_keeps_unix_times_and_extreme_scales(case):
     exact = run(case)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = run(case)
         late = run(case, ts=TIMES + 1.7e9, t0=1.7e9)
         large = run(case, YS * 1e6, units=(1e6, 1e6))
@@ -193,7 +194,7 @@ def test_resuming_equals_one_run(case):
 
 
 def test_lowers_for_gpu_and_tpu_with_full_precision_and_no_callback(case):
-    with jax.enable_x64(False):
+    with enable_x64(False):
         fn = jax.jit(lambda f, m, key: df.assimilate(f, m, TIMES, YS, key=key).mean)
         exported = jax.export.export(fn, platforms=["cuda", "tpu"])
         code = exported(case.make(1.0), problem(case), KEY).mlir_module()

@@ -12,6 +12,7 @@ import dasflow
 ROOT = Path(dasflow.__file__).parent
 LAYERS = [
     "_errors",
+    "_compat",
     "_files",
     "_numerics",
     "_distributions",

@@ -14,6 +14,7 @@ import numpy as np
 
 import dasflow as df
 
+from .._compat import enable_x64
 from . import choices
 
 
@@ -55,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
         return 0
     try:
-        with jax.enable_x64(not arguments.float32), warnings.catch_warnings():
+        with enable_x64(not arguments.float32), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"dasflow: {message}", file=sys.stderr
             )

@@ -24,6 +24,7 @@ from .._numerics.arguments import (
 )
 from .._numerics.factors import safe_sqrt
 from .._numerics.precision import full_precision
+from .._numerics.shards import on_each_shard
 from .._numerics.trees import cast
 from .em import Components, Samples, nearest
 from .ensemble import Ensemble, log_weights_or_equal
@@ -249,7 +250,7 @@ def fit_mixture(
     setting(samples, "samples", ndim=(1, 2))
     ensemble = Ensemble(samples, weights)
     if not isinstance(components, MixtureFit):
-        defaults = {"regularisation": 1e-3, "tolerance": 1e-5, "iterations": 300}
+        defaults: dict[str, Any] = {"regularisation": 1e-3, "tolerance": 1e-5, "iterations": 300}
         components = EM(components, **defaults | options)
     elif options:
         raise ArgumentError(f"Give {sorted(options)} to `{type(components).__name__}` itself.")
@@ -264,6 +265,7 @@ def fit_mixture(
     return _fit(components, ensemble, key, initial)
 
 
+@on_each_shard
 @eqx.filter_jit
 def _fit(fit: MixtureFit, ensemble: Ensemble, key: PRNGKeyArray, initial: Any) -> GaussianMixture:
     fit, initial = cast((fit, initial), ensemble.particles.dtype)

@@ -61,7 +61,7 @@ def _is_missing(stored: np.ndarray, attributes: dict[Any, Any]) -> np.ndarray:
     if "_FillValue" not in attributes and not is_unsigned:
         is_missing |= stored == stored.dtype.type(_DEFAULT_FILLS[stored.dtype.str[1:]])
     limits = [attributes.get("valid_min"), attributes.get("valid_max")]
-    if np.size(attributes.get("valid_range")) == 2:
+    if np.size(attributes.get("valid_range", ())) == 2:
         limits = list(attributes["valid_range"])
     kind = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored.dtype
     for limit, is_beyond in zip(limits, (np.less, np.greater), strict=True):

@@ -100,7 +100,7 @@ def _from_netcdf(file: Path, time: Any, wanted: Any) -> tuple[np.ndarray, np.nda
     vectors = [str(name) for name, array in dataset.variables.items() if array.ndim == 1]
     if time is not None:
         dataset = dataset.rename({vectors[pick(vectors, time, "time")]: "time"})
-    dataset = dataset.set_coords([name for name in dataset.data_vars if TIME_NAME.fullmatch(name)])
+    dataset = dataset.set_coords([k for k in dataset.data_vars if TIME_NAME.fullmatch(str(k))])
     names = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "fiub"]
     names = names if wanted is None else [names[pick(names, name, "columns")] for name in wanted]
     times, values, labels = unpack(dataset[names], None)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from .._numerics.arguments import COVARIANCE, Range, function, setting
+from .._numerics.arguments import COVARIANCE, Range, setting
 from .._numerics.covariance import check_size, noise_setting
-from .._numerics.linearity import is_affine
+from .._numerics.dependence import is_affine
+from .._numerics.functions import call, function
 from .._numerics.stepping import Interval
 
 
@@ -26,6 +27,12 @@ class Dynamics(eqx.Module):
 
     def ranges(self) -> dict[str, Range]:
         return {"noise": COVARIANCE}
+
+    def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
+        """Its parts that may change with time, by name, each as a function of `(t, x)`."""
+        return (
+            {"noise": lambda t, x: call(self.noise, "noise(t)", t)} if callable(self.noise) else {}
+        )
 
     @abc.abstractmethod
     def advance(
@@ -52,7 +59,7 @@ def call_on_state(
     fn: Callable[[Array, Array], Any], t: Float[Array, ""], x: Float[Array, " state"], name: str
 ) -> Float[Array, " state"]:
     """`fn(t, x)` for a user's function that must return one value for each variable."""
-    value = jnp.asarray(fn(t, x), x.dtype)
+    value = jnp.asarray(call(fn, f"{name}(t, x)", t, x), x.dtype)
     if value.shape != x.shape and not value.size == x.size == 1:
         raise ArgumentError(
             f"`{name}(t, x)` must return an array shaped like the state, {x.shape}, but returned "
@@ -75,6 +82,9 @@ class _Discrete(Dynamics):
     ) -> tuple[Float[Array, " state"], Float[Array, "rank state"]]:
         mean, tangent = jax.linearize(lambda x: self._step(interval.start, x), mean)
         return mean, jax.vmap(tangent)(factor)
+
+    def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
+        return {"matrix" if isinstance(self, Linear) else "fn": self._step} | super().functions()
 
     def is_linear(self, x: Float[Array, " state"]) -> bool:
         return is_affine(self._step, x)
@@ -119,6 +129,8 @@ class Linear(_Discrete):
         self.noise = optional_noise(noise)
 
     def _step(self, t: Float[Array, ""], x: Float[Array, " state"]) -> Float[Array, " state"]:
-        matrix = jnp.asarray(self.matrix(t), x.dtype) if callable(self.matrix) else self.matrix
+        matrix = self.matrix
+        if callable(matrix):
+            matrix = jnp.asarray(call(matrix, "matrix(t)", t), x.dtype)
         check_size(matrix, x.size, "matrix")
         return matrix @ x if matrix.ndim == 2 else matrix * x

@@ -1,5 +1,6 @@
 """The model: dynamics, observation and prior."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._distributions.base import Distribution
+from .._distributions.gaussian import Gaussian
 from .._errors import ArgumentError
 from .._numerics.arguments import instance, is_traced, setting, to_numpy
 from .._numerics.covariance import as_covariance
@@ -16,8 +18,10 @@ from .._numerics.trees import cast, floats_as_arrays, replace
 from .calendar import as_dates, unit_of
 from .dynamics import Dynamics
 from .observation import Observation
+from .ode import Differential
 from .quadratic import Quadratic, check_quadratic
-from .schedule import as_times
+from .resolution import check_time_resolution, check_value_resolution, time_readers, typical_step
+from .schedule import Schedule, as_times, from_clock, make_schedule, to_clock
 
 
 class _KnownTime(eqx.Module):
@@ -77,6 +81,8 @@ class Model(eqx.Module):
         else:
             setting(t0, "t0")
             self._t0 = t0 if is_traced(t0) else _KnownTime(float(to_numpy(t0, "t0")))
+        if isinstance(prior, Gaussian) and not is_traced(prior) and prior.cov.ndim < 2:
+            check_value_resolution(prior.mean, np.asarray(prior.cov), prior.mean.dtype, "The prior")
         drift = getattr(dynamics, "drift", None)
         if isinstance(drift, Quadratic) and not is_traced((drift, t0, prior.mean, prior.variance)):
             check_quadratic(drift, self.t0, prior.mean, prior.variance)
@@ -100,6 +106,32 @@ def model_times(model: Model, ts: Any) -> Any:
         )
     elapsed = np.asarray(ts) if dates is None else dates - np.datetime64(start, "us")
     return as_times(elapsed / np.timedelta64(model._unit, "us"))
+
+
+def schedule_for(
+    model: Model, times: Any, start: Any = None
+) -> tuple[Schedule, Float[Array, "time+1 3"]]:
+    """The schedule through `times` from the model's `t0`, or from the clock `start` of a run."""
+    clock = to_clock(model.t0) if start is None else start
+    schedule, clocks = make_schedule(
+        model.dynamics, clock, times, dtype_of(model), resumed=start is not None
+    )
+    if not is_traced(clocks):
+        _check_clock(model, from_clock(clocks))
+    return schedule, clocks
+
+
+def _check_clock(model: Model, edges: np.ndarray) -> None:
+    dynamics, dtype = model.dynamics, dtype_of(model)
+    step = typical_step(edges)
+
+    def readers(part: Any) -> Callable[[], list[str]]:
+        return lambda: time_readers(part, blank_state(model))
+
+    check_time_resolution(edges[1:], step, dtype, readers(model.observation))
+    if not isinstance(dynamics, Differential):
+        return check_time_resolution(edges[:-1], step, dtype, readers(dynamics))
+    check_time_resolution(edges, min(dynamics.dt, step), dtype, readers(dynamics), between=True)
 
 
 def blank_state(model: Model) -> Float[Array, " state"]:

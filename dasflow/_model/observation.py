@@ -1,5 +1,6 @@
 """How a state is observed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,17 +14,19 @@ from .._numerics.arguments import (
     COVARIANCE,
     NON_NEGATIVE,
     Range,
-    function,
     instance,
     is_traced,
     setting,
     to_data,
+    to_numpy,
 )
 from .._numerics.covariance import Dense, check_size, noise_at, noise_setting
+from .._numerics.dependence import is_affine
+from .._numerics.functions import call, function
 from .._numerics.likelihoods import Likelihood
-from .._numerics.linearity import is_affine
 from .._numerics.measurement import Measurement
 from .._numerics.trees import cast, replace
+from .resolution import check_time_resolution, check_value_resolution, time_readers
 from .transition import Transition
 
 
@@ -109,7 +112,7 @@ class Observation(eqx.Module):
         if self.operator is None:
             return x
         if callable(self.operator):
-            return jnp.asarray(self.operator(t, x), x.dtype).reshape(-1)
+            return jnp.asarray(call(self.operator, "operator(t, x)", t, x), x.dtype).reshape(-1)
         if self.operator.ndim == 0:
             return self.operator * x
         if self.operator.shape[-1] != x.size:
@@ -118,6 +121,12 @@ class Observation(eqx.Module):
                 f"shape {self.operator.shape}."
             )
         return jnp.atleast_2d(self.operator) @ x
+
+    def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
+        """Its parts that may change with time, by name, each as a function of `(t, x)`."""
+        if callable(self.noise):
+            return {"operator": self, "noise": lambda t, x: call(self.noise, "noise(t)", t)}
+        return {"operator": self}
 
     def size(self, state: Float[Array, " state"]) -> int:
         """The number of entries in an observation of a state shaped like this one."""
@@ -154,6 +163,18 @@ class Observation(eqx.Module):
             variables=range(y.size) if self.operator is None else variables,
         )
 
+    def check_values(self, ys: Any, dtype: Any, name: str) -> None:
+        """Refuse known rows of data that cannot occur, and warn if `dtype` is too coarse."""
+        if is_traced(ys):
+            return
+        if self.likelihood is not None:
+            self.likelihood.check_data(np.asarray(ys), name)
+        elif eqx.is_array(self.noise) and not is_traced(self.noise):
+            noise = np.asarray(self.noise)
+            variances = np.diagonal(noise) if noise.ndim == 2 else noise
+            if variances.shape in ((), ys.shape[1:]):
+                check_value_resolution(ys, variances, dtype, f"`{name}`")
+
     def measure(self, y: Any, state: Float[Array, " state"], *, t: Any = 0.0) -> Measurement:
         """The measurement that a user's `y` makes of a state shaped like `state`."""
         y = to_data(y, "y")
@@ -164,6 +185,10 @@ class Observation(eqx.Module):
             )
         if not is_traced(y) and np.isinf(y).any():
             raise ArgumentError("`y` holds an infinite value. Mark a missing entry with NaN.")
+        if not is_traced(t):  # a lone analysis has no step, so whole units must be told apart
+            exact = to_numpy(t, "t").astype(float).reshape(-1)
+            check_time_resolution(exact, 1.0, state.dtype, lambda: time_readers(self, state))
+        self.check_values(y.reshape(1, -1), state.dtype, "y")
         observation, t, y = cast((self, setting(t, "t"), y.reshape(-1)), state.dtype)
         return observation.at(t, y)
 

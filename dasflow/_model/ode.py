@@ -9,8 +9,10 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from .._numerics.arguments import POSITIVE, function, is_traced, setting, size, to_numpy
-from .._numerics.linearity import is_affine
+from .._numerics.arguments import POSITIVE, is_traced, setting, size, to_numpy
+from .._numerics.controllers import as_static, clock_time
+from .._numerics.dependence import is_affine
+from .._numerics.functions import function
 from .._numerics.rk4 import RK4
 from .._numerics.stepping import Interval, check_solver, solve_adaptive, solve_fixed
 from .dynamics import Dynamics, call_on_state, optional_noise
@@ -31,16 +33,22 @@ class Differential(Dynamics):
         if is_traced(dt):
             raise ArgumentError("`dt` sets the number of steps, so it cannot be traced.")
         setting(dt, "dt", POSITIVE)
-        check_solver(solver, controller)
         self.drift = function(drift, "drift", "(t, x)")
         self.dt = float(to_numpy(dt, "dt"))
         self.solver = solver
-        self.stepsize_controller = controller
+        self.stepsize_controller = as_static(controller)
         self.max_steps = size(max_steps, "max_steps")
 
     def velocity(self, t: Float[Array, ""], x: Float[Array, " state"]) -> Float[Array, " state"]:
         """The drift at one state."""
         return call_on_state(self.drift, t, x, "drift")
+
+    def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
+        return {"drift": self.velocity} | super().functions()
+
+    def time(self, interval: Interval, elapsed: Any) -> Float[Array, ""]:
+        """The model's time, from the solver's local one."""
+        return clock_time(self.stepsize_controller, interval.start, elapsed)
 
     def solve(self, terms: Any, y: T, interval: Interval) -> T:
         """Integrate diffrax terms, written in local time, with this model's solver."""
@@ -51,13 +59,14 @@ class Differential(Dynamics):
             self.stepsize_controller,
             terms,
             y,
+            interval.start,
             interval.duration,
             largest_step=self.dt,
             max_steps=self.max_steps,
         )
 
     def drift_term(self, interval: Interval) -> diffrax.ODETerm:
-        return diffrax.ODETerm(lambda s, x, _: self.velocity(interval.start + s, x))
+        return diffrax.ODETerm(lambda s, x, _: self.velocity(self.time(interval, s), x))
 
 
 class ODE(Differential):
@@ -68,8 +77,9 @@ class ODE(Differential):
         dt: the largest step. Each interval is cut into equal steps no longer than this.
         solver: a diffrax solver. The default is `RK4()`.
         noise: the covariance of noise added once per observation interval, as in `Map`.
-        stepsize_controller: a diffrax controller, which makes the steps adaptive. Implicit
-            solvers need tolerances and default to `PIDController(rtol=1e-5, atol=1e-8)`.
+        stepsize_controller: a diffrax controller, which makes the steps adaptive. Its `jump_ts`
+            and `step_ts` are in the model's time. Implicit solvers need tolerances and default
+            to `PIDController(rtol=1e-5, atol=1e-8)`.
         max_steps: the most steps in one interval, where their number is not known in advance
             (adaptive steps, or times that `jit` traces).
     """
@@ -89,6 +99,7 @@ class ODE(Differential):
         if stepsize_controller is None and isinstance(solver, diffrax.AbstractImplicitSolver):
             stepsize_controller = diffrax.PIDController(rtol=1e-5, atol=1e-8)
         solver = RK4() if solver is None else solver
+        check_solver(solver, stepsize_controller, has_noise=False)
         super().__init__(drift, dt, solver, stepsize_controller, max_steps)
         self.noise = optional_noise(noise)
 
@@ -101,7 +112,9 @@ class ODE(Differential):
         self, mean: Float[Array, " state"], factor: Float[Array, "rank state"], interval: Interval
     ) -> tuple[Float[Array, " state"], Float[Array, "rank state"]]:
         def with_tangents(s: Any, y: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
-            velocity, tangent = jax.linearize(lambda x: self.velocity(interval.start + s, x), y[0])
+            velocity, tangent = jax.linearize(
+                lambda x: self.velocity(self.time(interval, s), x), y[0]
+            )
             return velocity, jax.vmap(tangent)(y[1])
 
         return self.solve(diffrax.ODETerm(with_tangents), (mean, factor), interval)

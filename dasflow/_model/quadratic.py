@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
-from .._numerics.arguments import function
+from .._numerics.functions import function
 from .dynamics import call_on_state
 
 

@@ -13,11 +13,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._errors import ArgumentError
 from .._numerics import draws
-from .._numerics.arguments import Range, function, setting
+from .._numerics.arguments import Range, setting
 from .._numerics.covariance import check_size
+from .._numerics.dependence import is_affine
 from .._numerics.factors import safe_sqrt, triangularise
-from .._numerics.linearity import is_affine
-from .._numerics.stepping import Interval, take_step
+from .._numerics.functions import call, function
+from .._numerics.stepping import Interval, check_solver, innermost, take_step, with_forward_mode
 from .._numerics.trees import replace
 from .ode import Differential
 
@@ -32,7 +33,7 @@ class SDE(Differential):
     """dx = drift(t, x) dt + diffusion dW, with independent noise for each member.
 
     With state-dependent diffusion the solver decides the meaning, as in diffrax: `Euler` and
-    `ItoMilstein` give Itô's solution, and `Heun` and `RK4` give Stratonovich's.
+    `ItoMilstein` give Itô's solution, and `Heun`, `RK4` and `Tsit5` give Stratonovich's.
 
     Args:
         drift: a function of the time and one state.
@@ -58,12 +59,17 @@ class SDE(Differential):
         max_steps: int = 4096,
     ):
         solver = diffrax.Euler() if solver is None else solver
+        check_solver(solver, stepsize_controller, has_noise=True)
         super().__init__(drift, dt, solver, stepsize_controller, max_steps)
-        needs_controller = isinstance(solver, diffrax.HalfSolver | diffrax.AbstractImplicitSolver)
-        if needs_controller and stepsize_controller is None:
+        if isinstance(solver, diffrax.HalfSolver) and stepsize_controller is None:
             raise ArgumentError(
-                f"`solver` is {type(solver).__name__}, which on an SDE needs a "
-                "`stepsize_controller` such as diffrax.PIDController(rtol=, atol=)."
+                "`solver` is HalfSolver, which on an SDE needs a `stepsize_controller` such as "
+                "diffrax.PIDController(rtol=, atol=)."
+            )
+        if isinstance(solver, diffrax.AbstractImplicitSolver) and stepsize_controller is None:
+            raise ArgumentError(
+                f"`solver` is {type(solver).__name__}, which is implicit and cannot take an SDE's "
+                "noise. Use diffrax.Heun() with a small `dt`, or an ODE with `noise=`."
             )
         self.noise = None
         self.diffusion = (
@@ -75,10 +81,15 @@ class SDE(Differential):
     def ranges(self) -> dict[str, Range]:
         return {}
 
+    def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
+        return super().functions() | {"diffusion": self.amplitude}
+
     def amplitude(self, t: Float[Array, ""], x: Float[Array, " state"]) -> Float[Array, "..."]:
         """The diffusion at one state: a vector if it is diagonal, else a (state, noise) matrix."""
         value = self.diffusion
-        value = jnp.asarray(value(t, x), x.dtype) if callable(value) else value
+        value = (
+            jnp.asarray(call(value, "diffusion(t, x)", t, x), x.dtype) if callable(value) else value
+        )
         if value.ndim != 2:
             check_size(value, x.size, "diffusion")
             return jnp.broadcast_to(value, x.shape)
@@ -93,6 +104,7 @@ class SDE(Differential):
         self, particles: Float[Array, "member state"], interval: Interval, key: PRNGKeyArray
     ) -> Float[Array, "member state"]:
         members = particles.shape[0]
+        self._check_noise(particles[0])
         if self.stepsize_controller is not None:
             solve = jax.vmap(lambda x, key: self._solve_adaptive(x, interval, key))
             return solve(particles, jr.split(key, members))
@@ -119,19 +131,15 @@ class SDE(Differential):
                 "A filter that linearises an SDE needs fixed steps, but the SDE has a "
                 "`stepsize_controller`."
             )
+        self._check_noise(mean)
         no_noise = jnp.zeros(self._noise_shape(mean), mean.dtype)
-        sde = self
-        if isinstance(
-            self.solver, diffrax.AbstractRungeKutta
-        ):  # its default loop has no forward mode
-            sde = replace(self, solver=replace(self.solver, scan_kind="bounded"))
         has_noise_drift = not (
             isinstance(self.solver, diffrax.Euler) or self.has_additive_noise(mean)
         )
 
         def step(index: Int[Array, ""], gaussian: tuple[Array, Array]) -> tuple[Array, Array]:
             def moved(x: Array, white: Array = no_noise) -> Array:
-                return sde._step(x, white, interval, index)
+                return self._step(x, white, interval, index)
 
             def expected(x: Array) -> Array:
                 """The step's mean, with the terms in dW² that a solver of higher order has."""
@@ -155,9 +163,32 @@ class SDE(Differential):
         """Whether the diffusion does not depend on the state, for states shaped like `x`."""
         return is_affine(lambda t, x: jnp.sum(x) * self.amplitude(t, x), x)
 
+    def noise_position(self, dtype: Any) -> Float[Array, ""]:
+        """Where in a step the solver reads the diffusion: 0 is Itô's rule, ½ Stratonovich's.
+
+        A solver's class does not always say, so this measures its mean step on dx = x dW.
+        """
+        growth = replace(self, drift=lambda t, x: 0 * x, diffusion=lambda t, x: x)
+        one, h = jnp.ones(1, dtype), jnp.asarray(2.0**-6, dtype)
+        step, units = Interval(0 * h, h, None, 1), jnp.eye(*growth._noise_shape(one), dtype=dtype)
+        ends = [growth._step(one, sign * units, step, jnp.int32(0))[0] for sign in (1, -1)]
+        return jnp.round(2 * ((ends[0] + ends[1]) / 2 - 1) / h) / 2
+
+    def _check_noise(self, x: Float[Array, " state"]) -> None:
+        solver = innermost(self.solver)
+        is_additive_only = (
+            isinstance(solver, diffrax.AbstractSRK) and solver.tableau.is_additive_noise()
+        )
+        if is_additive_only and not self.has_additive_noise(x):
+            raise ArgumentError(
+                f"`solver` is {type(solver).__name__}, which needs a `diffusion` that does not "
+                "depend on the state. Use diffrax.GeneralShARK() for Stratonovich's solution, or "
+                "diffrax.ItoMilstein() for Itô's."
+            )
+
     @property
     def _levy_type(self) -> Any:
-        needed = getattr(getattr(self.solver, "solver", self.solver), "minimal_levy_area", object)
+        needed = getattr(innermost(self.solver), "minimal_levy_area", object)
         return next(kind for kind in _LEVY_TYPES if issubclass(kind, needed))
 
     def _noise_shape(self, x: Float[Array, " state"]) -> tuple[int, int]:
@@ -167,12 +198,12 @@ class SDE(Differential):
 
     def _terms(self, path: diffrax.AbstractPath, interval: Interval) -> diffrax.MultiTerm:
         def diffusion(s: Any, x: Array, _: Any) -> Any:
-            value = self.amplitude(interval.start + s, x)
+            value = self.amplitude(self.time(interval, s), x)
             if value.ndim == 2:
                 return value
             # Milstein's and the SRK solvers do arithmetic on the value, so they need an array.
             kinds = diffrax.ItoMilstein | diffrax.StratonovichMilstein | diffrax.AbstractSRK
-            if isinstance(self.solver, kinds):
+            if isinstance(innermost(self.solver), kinds):
                 return jnp.diag(value)
             return lineax.DiagonalLinearOperator(value)
 
@@ -189,7 +220,8 @@ class SDE(Differential):
         parts = [z * safe_sqrt(h * v) for z, v in zip(white, _LEVY_VARIANCES, strict=False)]
         terms = self._terms(_DrawnStep(self._levy_type(h, *parts)), interval)
         times = interval.step_times(index)
-        return take_step(self.solver, terms, times, x, self.solver.init(terms, *times, x, None))[0]
+        solver = with_forward_mode(self.solver)
+        return take_step(solver, terms, times, x, solver.init(terms, *times, x, None))[0]
 
     def _solve_adaptive(
         self, x: Float[Array, " state"], interval: Interval, key: PRNGKeyArray

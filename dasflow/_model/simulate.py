@@ -13,8 +13,9 @@ from .._errors import ArgumentError, RunError, Status
 from .._numerics.arguments import instance, is_traced, random_key, setting
 from .._numerics.memory import check_memory
 from .._numerics.precision import full_precision
-from .model import Model, dtype_of, factorised, for_compiling, model_times
-from .schedule import Schedule, make_schedule, to_clock
+from .._numerics.shards import on_each_shard
+from .model import Model, factorised, for_compiling, model_times, schedule_for
+from .schedule import Schedule
 from .transition import Transition
 
 # Keeps the truth's noise apart from a filter's, even when a user passes both the same key.
@@ -40,7 +41,7 @@ def simulate(
     """
     instance(model, "model", Model, "Model(dynamics, observation, prior)")
     times = model_times(model, ts)
-    schedule, _ = make_schedule(model.dynamics, to_clock(model.t0), times, dtype_of(model))
+    schedule, _ = schedule_for(model, times)
     initial = None if initial is None else setting(initial, "initial", ndim=(0, 1))
     truth, ys = draw_twin(for_compiling(model), schedule, random_key(key, "`simulate`"), initial)
     if not is_traced((truth, ys)):
@@ -53,6 +54,7 @@ def simulate(
     return truth, ys
 
 
+@on_each_shard
 @eqx.filter_jit
 @full_precision
 def draw_twin(

@@ -6,7 +6,6 @@ value surfaces as a run's status instead.
 
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -137,14 +136,6 @@ def instance(value: T, name: str, kind: Any, example: str) -> T:
         given = f"the class {value.__name__}" if isinstance(value, type) else repr(value)[:60]
         raise ArgumentError(f"`{name}` must be an object such as {example}, but got {given}.")
     return value
-
-
-def function(value: Any, name: str, signature: str) -> Callable[..., Any]:
-    """A callable as a pytree: a module keeps its array leaves, a plain function is static."""
-    if not callable(value) or isinstance(value, type):
-        raise ArgumentError(f"`{name}` must be a function of {signature}, but got {value!r}.")
-    is_pytree = not jax.tree_util.all_leaves([value])
-    return value if is_pytree else jax.tree_util.Partial(value)
 
 
 def random_key(key: Any, user: str) -> PRNGKeyArray:

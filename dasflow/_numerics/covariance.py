@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
 from . import draws
-from .arguments import NON_NEGATIVE, POSITIVE, function, is_traced, setting, to_float
+from .arguments import NON_NEGATIVE, POSITIVE, is_traced, setting, to_float
 from .factors import safe_sqrt, semidefinite_root
+from .functions import call, function
 
 
 class _Covariance(eqx.Module):
@@ -163,5 +164,5 @@ def noise_at(
 ) -> Covariance:
     """The covariance that a `noise_setting` has at time `t`, in the dtype of `t`."""
     if callable(noise):
-        noise = jnp.asarray(noise(t), t.dtype)
+        noise = jnp.asarray(call(noise, "noise(t)", t), t.dtype)
     return as_covariance(noise, n, name, definite=definite)

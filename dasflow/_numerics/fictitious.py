@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .arguments import size
+from .controllers import as_static, clock_time
 from .loops import while_loop
 from .stepping import check_solver, solve_adaptive, take_step
 from .trees import nan_unless
@@ -39,8 +40,9 @@ class Integrator(eqx.Module):
     def __init__(self, steps: int, solver: Any, controller: Any = None):
         if controller is None and isinstance(solver, diffrax.AbstractImplicitSolver):
             controller = diffrax.PIDController(rtol=1e-4, atol=1e-6)
-        check_solver(solver, controller)
-        self.steps, self.solver, self.controller = size(steps, "steps"), solver, controller
+        check_solver(solver, controller, has_noise=False)
+        self.steps, self.solver = size(steps, "steps"), solver
+        self.controller = as_static(controller)
 
     def advance(
         self, plan: Plan, y: Any, memory: Any = None, start: Any = 0.0, end: Any = 1.0
@@ -50,9 +52,9 @@ class Integrator(eqx.Module):
         start, end = jnp.asarray(start, dtype), jnp.asarray(end, dtype)
         if self.controller is not None:
             field, _, memory = plan(start, y, memory)
-            term = diffrax.ODETerm(lambda s, y, _: field(start + s, y))
+            term = diffrax.ODETerm(lambda s, y, _: field(clock_time(self.controller, start, s), y))
             limits: Any = {"largest_step": 1 / self.steps, "max_steps": _MAX_STEPS}
-            y = solve_adaptive(self.solver, self.controller, term, y, end - start, **limits)
+            y = solve_adaptive(self.solver, self.controller, term, y, start, end - start, **limits)
             return y, memory
 
         def step(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:

@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax.scipy import stats
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from .arguments import POSITIVE, Range, function, setting
+from .arguments import POSITIVE, Range, setting
+from .functions import call, function
 
 Entries = Float[Array, " obs"]
 
@@ -30,6 +32,9 @@ class Likelihood(eqx.Module):
     @abc.abstractmethod
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
         """Draw an observation."""
+
+    def check_data(self, ys: np.ndarray, name: str) -> None:
+        """Raise if the (time, obs) data `ys` hold a value that no state could give."""
 
 
 class StudentT(Likelihood):
@@ -59,6 +64,9 @@ class StudentT(Likelihood):
 class Poisson(Likelihood):
     """Counts, whose rate is the operator's output. A negative rate counts as zero."""
 
+    def check_data(self, ys: np.ndarray, name: str) -> None:
+        _check_counts(ys, name, "Poisson")
+
     def log_density(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
         log_rate = jnp.log(jnp.where(predicted <= 0, 1, predicted))
         value = y * log_rate - jnp.maximum(predicted, 0) - gammaln(y + 1)
@@ -85,7 +93,7 @@ class LogDensity(Likelihood):
         self.sampler = None if sampler is None else function(sampler, "sampler", "(predicted, key)")
 
     def log_density(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
-        value = jnp.asarray(self.fn(y, predicted), y.dtype)
+        value = jnp.asarray(call(self.fn, "fn(y, predicted)", y, predicted), y.dtype)
         if value.shape != y.shape:
             raise ArgumentError(
                 f"`fn(y, predicted)` must return one log density for each entry, {y.shape}, so "
@@ -96,4 +104,13 @@ class LogDensity(Likelihood):
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
         if self.sampler is None:
             raise ArgumentError("To simulate observations, give `LogDensity` a `sampler`.")
-        return jnp.asarray(self.sampler(predicted, key), predicted.dtype)
+        drawn = call(self.sampler, "sampler(predicted, key)", predicted, key)
+        return jnp.asarray(drawn, predicted.dtype)
+
+
+def _check_counts(ys: np.ndarray, name: str, likelihood: str) -> None:
+    for row, column in np.argwhere((ys < 0) | (ys % 1 > 0))[:1]:
+        raise ArgumentError(
+            f"`{name}` holds {ys[row, column]:g} in row {row}, column {column}, but {likelihood} "
+            "counts are whole numbers from 0 on. Give counts, not rates, and NaN for a missing one."
+        )

@@ -72,6 +72,10 @@ class Measurement(eqx.Module):
         """Whether the values are finite and the noise is positive definite."""
         return jnp.isfinite(jnp.sum(self.y) + self.noise.half_log_det)
 
+    def is_possible(self, log_likelihood: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether this log p(y) leaves the observation a chance. With Gaussian errors it does."""
+        return (log_likelihood != -jnp.inf) | (self.likelihood is None)
+
     def predict(self, x: Float[Array, " state"]) -> Float[Array, " obs"]:
         """The noise-free observation h(x) of one state, not whitened."""
         return jnp.asarray(self.operator(self.t, x), x.dtype).reshape(-1)

@@ -12,6 +12,7 @@ from .._model.observation import Observation
 from .._numerics.arguments import instance, is_traced
 from .._numerics.measurement import Measurement
 from .._numerics.precision import full_precision
+from .._numerics.shards import on_each_shard
 from .._numerics.trees import cast, floats_as_arrays, replace
 from .driver import all_finite, analyse_if_observed
 from .inputs import key_for
@@ -71,10 +72,13 @@ def analyse(
     posterior, info, is_ok = _analyse(floats_as_arrays(filter), prior, measurement, key)
     if not is_traced(is_ok) and not is_ok:
         status = Status.ANALYSIS_NOT_FINITE if measurement.is_valid else Status.BAD_OBSERVATION
+        if not measurement.is_possible(info["log_likelihood"]):
+            status = Status.IMPOSSIBLE_OBSERVATION
         raise RunError(f"{name} failed: {status.cause}.")
     return (posterior, info) if return_diagnostics else posterior
 
 
+@on_each_shard
 @eqx.filter_jit
 @full_precision
 def _analyse(

@@ -15,6 +15,7 @@ from .._model.model import Model, blank_state, for_compiling, model_times
 from .._model.schedule import from_clock
 from .._numerics.arguments import instance, is_traced, size
 from .._numerics.memory import bytes_of, check_memory
+from .._numerics.shards import on_each_shard
 from .._numerics.trees import floats_as_arrays, replace
 from .driver import Carry, Cycles, first_estimate, run_cycles, starting_from
 from .inputs import check_pair, key_for, make_cycles
@@ -111,6 +112,7 @@ def forecast(
     return assimilate(filter, model, ts, missing, key=key, state=state, **options)
 
 
+@on_each_shard
 @eqx.filter_jit
 def _run(
     filter: Filter,

@@ -131,6 +131,7 @@ def _cycle(
     status = _first_fault(
         (Status.FORECAST_NOT_FINITE, all_finite(forecast.mean**2)),
         (Status.BAD_OBSERVATION, measurement.is_valid),
+        (Status.IMPOSSIBLE_OBSERVATION, measurement.is_possible(outputs["log_likelihoods"])),
         (Status.ANALYSIS_NOT_FINITE, all_finite(*outputs.values(), estimate.mean)),
     )
     for earlier in (now.schedule.status, carry.status):

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
 from .._filters.base import Filter
-from .._model.model import Model, blank_state, dtype_of, model_times
-from .._model.schedule import make_schedule, to_clock
+from .._model.model import Model, blank_state, dtype_of, model_times, schedule_for
 from .._numerics.arguments import instance, is_traced, random_key, size, to_data, to_float
 from .driver import Cycles
 from .labels import unpack
@@ -53,10 +52,8 @@ def make_cycles(
     ts, ys, _ = unpack(ts, ys, model)
     times = model_times(model, ts)
     values = as_observations(ys, times.size)
-    start = to_clock(model.t0) if state is None else state._clock
-    schedule, clocks = make_schedule(
-        model.dynamics, start, times, dtype_of(model), resumed=state is not None
-    )
+    model.observation.check_values(values, dtype_of(model), "ys")
+    schedule, clocks = schedule_for(model, times, None if state is None else state._clock)
     numbers: Any = np.arange(times.size, dtype=np.int32) + (0 if state is None else state.cycles)
     has_gaps = is_traced(values) or bool(np.isnan(values).any())
     if truth is not None:

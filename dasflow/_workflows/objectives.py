@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from .._distributions.marginals import marginals
 from .._errors import ArgumentError
-from .._numerics.arguments import function
 from .._numerics.factors import safe_sqrt
+from .._numerics.functions import call, function
 
 
 class Cycle(NamedTuple):
@@ -77,7 +77,7 @@ def objective_of(given: Any, name: str, known: dict[str, Any], has_truth: bool) 
 
 
 def evaluate(objective: Objective, cycle: Cycle) -> Float[Array, ""]:
-    value = jnp.asarray(objective(cycle), cycle.mean.dtype)
+    value = jnp.asarray(call(objective, "objective(cycle)", cycle), cycle.mean.dtype)
     if value.size != 1:
         raise ArgumentError(f"An objective must return a scalar, but returned shape {value.shape}.")
     return value.reshape(())

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from .._distributions.gaussian import factored
 from .._distributions.marginals import as_members
-from .._numerics.arguments import function, size
+from .._numerics.arguments import size
 from .._numerics.covariance import Diagonal
+from .._numerics.functions import call, function
 from .._numerics.measurement import Measurement
 from .._numerics.trees import replace
 
@@ -58,7 +59,7 @@ class Save(eqx.Module):
         if self.cov:
             kept["cov"] = state.cov
         if self.fn is not None:
-            kept["custom"] = self.fn(state)
+            kept["custom"] = call(self.fn, "fn(state)", state)
         return kept
 
     def _of_forecast(self, forecast: Any, measurement: Measurement) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.mixture import GaussianMixture as Sklearn
 
 import dasflow as df
+from dasflow._compat import enable_x64
 
 KEY = jr.key(0)
 
@@ -75,7 +76,7 @@ def test_more_components_than_points(x64):
         fitted = df.fit_mixture(x, 4, key=KEY)
         return fitted.mean.sum() + fitted.variance.sum(), fitted
 
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         x = jnp.array([[0.0, 1.0], [2.0, 1.0]] * 5)
         (_, fitted), gradient = jax.value_and_grad(summary, has_aux=True)(x)
         assert np.isfinite(gradient).all() and np.isfinite(fitted.log_prob(x)).all()

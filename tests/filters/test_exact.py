@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import dasflow as df
+from dasflow._compat import enable_x64
 
 
 def test_nile_figures():
@@ -93,7 +93,7 @@ def test_vague_prior_and_precise_sensor_for_10_000_cycles_in_float32(filter):
         return df.assimilate(filter, model, np.arange(10_000), ys, key=jr.key(0))
 
     exact = run()
-    with jax.enable_x64(False):
+    with enable_x64(False):
         single = run()
     assert single.variance.dtype == np.float32 and np.all(single.variance > 0)
     # The first cycles cancel five digits of the seven, and a variance is a square.

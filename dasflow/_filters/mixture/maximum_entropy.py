@@ -123,7 +123,7 @@ def _root_of_gradient(dual: Callable[..., Array], start: Array) -> Array:
         return trials[jnp.argmax(falls)], barrier, decrement + barrier, count + 1
 
     def solve(_: Any, theta: Array) -> Array:
-        first = theta, *jnp.ones(2, theta.dtype), jnp.int32(0)
+        first: Any = theta, *jnp.ones(2, theta.dtype), jnp.int32(0)
         theta, _, error, _ = lax.while_loop(lambda c: (c[2] > eps) & (c[3] < 200), step, first)
         return jnp.where(error < 1e-4, theta, jnp.nan)
 

@@ -121,7 +121,7 @@ class DOForecast(eqx.Module):
 
         def field(s: Any, state: LowRankEnsemble, _: Any) -> LowRankEnsemble:
             def drift(x: Array) -> Array:
-                return dynamics.velocity(step.start + s, x * self.scale) / self.scale
+                return dynamics.velocity(dynamics.time(step, s), x * self.scale) / self.scale
 
             return tendency(drift, state, is_quadratic)
 
@@ -144,8 +144,7 @@ class DOForecast(eqx.Module):
             return G @ dW if G.ndim == 2 else G * dW
 
         x, dW = state.particles * self.scale, root_h * draws.normal(key, (N, G.shape[-1]), x.dtype)
-        if isinstance(sde.solver, diffrax.AbstractStratonovichSolver):
-            x += jax.vmap(kick)(x, dW) / 2
+        x += sde.noise_position(x.dtype) * jax.vmap(kick)(x, dW)
         return jax.vmap(kick)(x, dW) @ (X / self.scale).T
 
     def _on_principal_axes(self, state: LowRankEnsemble) -> LowRankEnsemble:
