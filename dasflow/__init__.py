@@ -28,9 +28,9 @@ from ._filters.gaussian.enkf import EnKF
 from ._filters.gaussian.square_root import ETKF, LETKF, SqrtEnKF
 from ._filters.mixture.agm import AGM, KernelEnsemble
 from ._filters.mixture.maximum_entropy import MaximumEntropy
-from ._filters.mixture.particle import ParticleFilter
-from ._filters.mixture.rank_histogram import RankHistogram
-from ._filters.mixture.recommended import MixtureFilter
+from ._filters.mixture.mixture_filter import MixtureFilter
+from ._filters.particle.particle_filter import ParticleFilter
+from ._filters.particle.proposals import Bootstrap, OptimalProposal
 from ._filters.parts.inflation import (
     AdaptiveInflation,
     Additive,
@@ -40,11 +40,13 @@ from ._filters.parts.inflation import (
     RelaxToPriorSpread,
 )
 from ._filters.parts.localisation import Localisation
-from ._filters.parts.proposals import Bootstrap, OptimalProposal
 from ._filters.parts.tapers import GaspariCohn, GaussianTaper, Taper
+from ._filters.rank_histogram import RankHistogram
 from ._filters.subspace.gmm_do import GMMDO
 from ._io.read import read_observations
 from ._io.store import load, save
+from ._measurements.likelihoods import Likelihood, LogDensity, Poisson, StudentT
+from ._measurements.measurement import Measurement
 from ._model.dynamics import Linear, Map
 from ._model.model import Model
 from ._model.observation import Increments, Observation, Select
@@ -54,20 +56,18 @@ from ._model.sde import SDE
 from ._model.simulate import simulate
 from ._model.transition import Transition
 from ._numerics.arguments import Range
-from ._numerics.likelihoods import Likelihood, LogDensity, Poisson, StudentT
-from ._numerics.measurement import Measurement
 from ._numerics.rk4 import RK4
-from ._workflows.analyse import analyse
-from ._workflows.assimilate import assimilate, forecast
-from ._workflows.augment import augment
-from ._workflows.labels import Observations
-from ._workflows.loss import loss
-from ._workflows.objectives import Cycle
-from ._workflows.result import Result, RunState
-from ._workflows.save import Save
-from ._workflows.smooth import smooth
-from ._workflows.sweep import sweep
-from ._workflows.tune import Tuned, tune
+from ._workflows.paths.augment import augment
+from ._workflows.running.analyse import analyse
+from ._workflows.running.assimilate import assimilate, forecast
+from ._workflows.running.keeping import Save
+from ._workflows.running.objectives import Cycle
+from ._workflows.running.result import Result, RunState
+from ._workflows.running.tables import Observations
+from ._workflows.smoothing.smooth import smooth
+from ._workflows.sweeping.sweep import sweep
+from ._workflows.tuning.loss import loss
+from ._workflows.tuning.tune import Tuned, tune
 
 __version__ = "0.1.0"
 

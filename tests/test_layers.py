@@ -15,6 +15,7 @@ LAYERS = [
     "_compat",
     "_files",
     "_numerics",
+    "_measurements",
     "_distributions",
     "_model",
     "systems",

@@ -7,8 +7,8 @@ import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
+from .._measurements.measurement import Measurement
 from .._numerics.arguments import to_float
-from .._numerics.measurement import Measurement
 
 
 class Distribution(eqx.Module):

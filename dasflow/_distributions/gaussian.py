@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
+from .._measurements.measurement import Measurement
 from .._numerics import draws
 from .._numerics.arguments import COVARIANCE, Range, random_key, setting, size
 from .._numerics.covariance import (
@@ -16,7 +17,6 @@ from .._numerics.covariance import (
     normal_log_density,
 )
 from .._numerics.gain import Gain
-from .._numerics.measurement import Measurement
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
 from .base import Distribution, Observes, as_points

@@ -11,11 +11,11 @@ from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._errors import ArgumentError
+from .._measurements.measurement import Measurement
 from .._numerics import draws
 from .._numerics.arguments import NON_NEGATIVE, is_traced, random_key, setting, size
 from .._numerics.covariance import as_covariance, check_matrix
 from .._numerics.factors import lower_inverse
-from .._numerics.measurement import Measurement
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
 from .base import Distribution, Observes

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
+from .._measurements.measurement import Measurement
 from .._model.model import Model
 from .._model.transition import Transition
 from .._numerics.arguments import Range
-from .._numerics.measurement import Measurement
 from .._numerics.printing import brief
 
 Info = dict[str, Array]

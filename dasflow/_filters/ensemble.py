@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._distributions.ensemble import Ensemble
 from .._errors import ArgumentError
+from .._measurements.measurement import Measurement
 from .._model.model import Model
 from .._model.transition import Transition
 from .._numerics.arguments import POSITIVE, Range, instance, setting, size
-from .._numerics.measurement import Measurement
 from .base import Filter, Info
 from .parts.inflation import Inflation, Multiplicative, RelaxToPriorPerturbations
 from .parts.localisation import Localisation

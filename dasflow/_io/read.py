@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import ArgumentError
 from .._numerics.arguments import to_numpy, without_fill
-from .._workflows.labels import TIME_NAME, Observations, unpack
+from .._workflows.running.tables import TIME_NAME, Observations, unpack
 from .cells import Cell, decimal_mark, is_date, is_missing, to_dates, to_number
 from .netcdf import open_masked
 from .rows import decode, sheet_rows, text_rows

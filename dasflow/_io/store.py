@@ -22,10 +22,10 @@ from .._errors import ArgumentError
 from .._files import atomic
 from .._filters.flow.mollified import MollifiedEnsemble
 from .._filters.mixture.agm import KernelEnsemble
-from .._filters.parts.proposals import NoisyEnsemble
+from .._filters.particle.proposals import NoisyEnsemble
 from .._numerics.trees import replace
-from .._workflows.labels import Labels
-from .._workflows.result import Result, RunState
+from .._workflows.running.result import Result, RunState
+from .._workflows.running.tables import Labels
 from .netcdf import open_netcdf
 
 FORMAT_VERSION = 1

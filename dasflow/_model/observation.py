@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
+from .._measurements.likelihoods import Likelihood
+from .._measurements.measurement import Measurement
 from .._numerics.arguments import (
     COVARIANCE,
     NON_NEGATIVE,
@@ -23,8 +25,6 @@ from .._numerics.arguments import (
 from .._numerics.covariance import Dense, check_size, noise_at, noise_setting
 from .._numerics.dependence import is_affine
 from .._numerics.functions import call, function
-from .._numerics.likelihoods import Likelihood
-from .._numerics.measurement import Measurement
 from .._numerics.trees import cast, replace
 from .resolution import check_time_resolution, check_value_resolution, time_readers
 from .transition import Transition

@@ -1,1 +1,1 @@
-"""What users do with a filter and a model: run, tune, batch and score."""
+"""The verbs, in a room each. `paths` lies below the other four, and `running` below three."""

@@ -18,8 +18,8 @@ from .._filters.flow.continuous import ExtendedKalmanBucy, KalmanBucy
 from .._filters.flow.egmf import EGMF
 from .._filters.flow.exchange import Nannuru, Reich
 from .._filters.gaussian.enkf import EnKF
-from .._filters.mixture.rank_histogram import RankHistogram
-from .._filters.mixture.recommended import MixtureFilter
+from .._filters.mixture.mixture_filter import MixtureFilter
+from .._filters.rank_histogram import RankHistogram
 from .._model.dynamics import Linear
 from .._model.model import Model
 from .._model.observation import Increments, Observation, Select

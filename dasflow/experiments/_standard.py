@@ -7,8 +7,8 @@ from .. import systems
 from .._distributions.gaussian import Gaussian
 from .._filters.gaussian.enkf import EnKF
 from .._filters.gaussian.square_root import LETKF, SqrtEnKF
-from .._filters.mixture.particle import ParticleFilter
-from .._filters.mixture.recommended import MixtureFilter
+from .._filters.mixture.mixture_filter import MixtureFilter
+from .._filters.particle.particle_filter import ParticleFilter
 from .._filters.parts.inflation import AdaptiveInflation
 from .._filters.parts.localisation import Localisation
 from .._model.model import Model

@@ -7,7 +7,7 @@ from .. import systems
 from .._distributions.gaussian import Gaussian
 from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.agm import AGM
-from .._filters.mixture.particle import ParticleFilter
+from .._filters.particle.particle_filter import ParticleFilter
 from .._model.model import Model
 from .._model.observation import Observation
 from .._model.ode import ODE

@@ -10,8 +10,8 @@ import numpy as np
 from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
 from .._numerics.arguments import instance, to_numpy
-from .._workflows.labels import unpack
-from .._workflows.result import Result
+from .._workflows.running.result import Result
+from .._workflows.running.tables import unpack
 from ._axes import Axes, axes
 
 

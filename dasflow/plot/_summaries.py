@@ -6,8 +6,8 @@ import numpy as np
 
 from .. import scores
 from .._errors import ArgumentError
-from .._workflows.result import Result
-from .._workflows.tune import Tuned
+from .._workflows.running.result import Result
+from .._workflows.tuning.tune import Tuned
 from ._axes import Axes, axes
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from .._errors import ArgumentError
 from .._numerics.arguments import size
 from .._numerics.precision import full_precision
-from .._workflows.inputs import matching
-from .._workflows.result import Result
+from .._workflows.running.record import matching
+from .._workflows.running.result import Result
 
 
 class Moments(NamedTuple):

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
 from .._numerics.factors import safe_sqrt
-from .._workflows.inputs import matching
-from .._workflows.result import Result
+from .._workflows.running.record import matching
+from .._workflows.running.result import Result
 from ._inputs import after
 
 

@@ -96,7 +96,7 @@ def test_killed_sweep_resumes_to_the_same_result(table, tmp_path):
     path = tmp_path / "sweep.npz"
     stall = """
 import time
-from dasflow._workflows.checkpoint import Checkpoint
+from dasflow._workflows.sweeping.checkpoint import Checkpoint
 store = Checkpoint.store
 def store_and_stall(self, table):
     store(self, table)

@@ -6,9 +6,9 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ..._distributions.mixture import FactoredMixture, factored_mixture
+from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._model.transition import Transition
-from ..._numerics.measurement import Measurement
 from ..base import Filter, Info
 
 

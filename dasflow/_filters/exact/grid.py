@@ -14,13 +14,13 @@ from ..._distributions.grid import GridDensity, blurred, deposited
 from ..._distributions.mixture import factored_mixture, unchecked_mixture
 from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._model.model import Model, blank_state
 from ..._model.ode import Differential
 from ..._model.sde import SDE
 from ..._model.transition import Transition
 from ..._numerics.arguments import is_traced, setting, size
 from ..._numerics.factors import safe_log
-from ..._numerics.measurement import Measurement
 from ..._numerics.stepping import Interval
 from ..._numerics.trees import replace, select
 from ..base import Filter, Info

@@ -6,10 +6,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.gaussian import FactoredGaussian, factored
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._model.model import Model, blank_state
 from ..._model.transition import Transition
 from ..._numerics.arguments import POSITIVE, Range, setting
-from ..._numerics.measurement import Measurement
 from ..base import Filter, Info
 
 

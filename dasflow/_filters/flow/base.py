@@ -9,8 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._distributions.mixture import FactoredMixture
 from ..._distributions.subspace import Subspace
+from ..._measurements.measurement import Measurement
 from ..._numerics.fictitious import Integrator, Plan
-from ..._numerics.measurement import Measurement
 
 
 class Transport(NamedTuple):

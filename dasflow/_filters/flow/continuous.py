@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.gaussian import FactoredGaussian
+from ..._measurements.measurement import Measurement
 from ..._numerics.factors import safe_sqrt
 from ..._numerics.fictitious import Integrator, Stage
 from ..._numerics.gain import Gain
-from ..._numerics.measurement import Measurement
 from ..._numerics.rk4 import RK4
 from ..base import Info
 from ..ensemble import EnsembleFilter

@@ -13,10 +13,10 @@ from ..._distributions.fitting import EM, MixtureFit
 from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored_mixture
 from ..._distributions.subspace import Subspace
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._numerics.arguments import instance, size
 from ..._numerics.covariance import Diagonal
 from ..._numerics.factors import lower_inverse
-from ..._numerics.measurement import Measurement
 from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.trees import replace
 from ..base import Info

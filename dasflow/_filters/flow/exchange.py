@@ -19,11 +19,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.mixture import FactoredMixture
 from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._numerics.arguments import POSITIVE, Range, optional
 from ..._numerics.factors import cholesky_factor, safe_sqrt
 from ..._numerics.fictitious import Integrator, Plan, Stage
 from ..._numerics.gain import Gain
-from ..._numerics.measurement import Measurement
 from .base import Flow, Transport
 
 

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._model.ode import Differential
 from ..._model.transition import Transition
 from ..._numerics.arguments import POSITIVE, is_traced, setting
 from ..._numerics.fictitious import Integrator
-from ..._numerics.measurement import Measurement
 from ..._numerics.rk4 import RK4
 from ..._numerics.stepping import Interval
 from ..._numerics.trees import replace

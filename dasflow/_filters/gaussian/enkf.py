@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
+from ..._measurements.measurement import Measurement
 from ..._numerics.gain import Gain
-from ..._numerics.measurement import Measurement
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..parts.localisation import Localisation

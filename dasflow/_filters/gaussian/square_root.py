@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._numerics import draws
 from ..._numerics.factors import contrasts, from_contrasts, gram_root
 from ..._numerics.gain import Gain
-from ..._numerics.measurement import Measurement
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..parts.localisation import Localisation

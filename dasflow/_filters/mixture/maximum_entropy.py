@@ -14,9 +14,9 @@ from ..._distributions.ensemble import Ensemble
 from ..._distributions.fitting import EM
 from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored_mixture
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._numerics.arguments import instance
 from ..._numerics.factors import gram_root, lower_inverse
-from ..._numerics.measurement import Measurement
 from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter

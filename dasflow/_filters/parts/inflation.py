@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._numerics.arguments import COVARIANCE, FRACTION, POSITIVE, Range, optional, setting
 from ..._numerics.covariance import as_covariance, covariance_setting
 from ..._numerics.factors import safe_sqrt
 from ..._numerics.gain import spectrum
-from ..._numerics.measurement import Measurement
 from ..base import Info
 
 _LOST, _MOST = 1e-5, 2.0

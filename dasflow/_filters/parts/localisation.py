@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._numerics.arguments import (
     NON_NEGATIVE,
     POSITIVE,
@@ -23,7 +24,6 @@ from ..._numerics.arguments import (
 )
 from ..._numerics.covariance import Dense
 from ..._numerics.factors import safe_sqrt
-from ..._numerics.measurement import Measurement
 from .tapers import GaspariCohn, Taper
 
 # Up to this many observations every variable lists all of them, so any radius will do.

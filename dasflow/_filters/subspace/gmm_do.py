@@ -14,13 +14,13 @@ from ..._distributions.gaussian import FactoredGaussian
 from ..._distributions.low_rank import LowRankEnsemble, centred, leading_modes, rescaled
 from ..._distributions.mixture import factored_mixture
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._model.model import Model, blank_state
 from ..._model.ode import Differential
 from ..._model.sde import SDE
 from ..._model.transition import Transition
 from ..._numerics import draws
 from ..._numerics.arguments import FRACTION, POSITIVE, Range, instance, optional, setting, size
-from ..._numerics.measurement import Measurement
 from ..._numerics.trees import select
 from ..base import Info
 from ..ensemble import EnsembleFilter

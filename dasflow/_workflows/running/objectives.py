@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._distributions.marginals import marginals
-from .._errors import ArgumentError
-from .._numerics.factors import safe_sqrt
-from .._numerics.functions import call, function
+from ..._distributions.marginals import marginals
+from ..._errors import ArgumentError
+from ..._numerics.factors import safe_sqrt
+from ..._numerics.functions import call, function
 
 
 class Cycle(NamedTuple):

@@ -8,24 +8,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._distributions.ensemble import Ensemble
-from .._distributions.gaussian import FactoredGaussian
-from .._errors import ArgumentError
-from .._filters.base import Filter, Info
-from .._filters.ensemble import EnsembleFilter, plain_ensemble
-from .._filters.exact.kalman import SquareRootKalman
-from .._model.model import Model, factorised, for_compiling
-from .._model.transition import Transition
-from .._numerics.arguments import size
-from .._numerics.factors import triangularise
-from .._numerics.measurement import Measurement
-from .._numerics.precision import full_precision
-from .._numerics.stepping import Interval
-from .._numerics.trees import replace, select
-from .assimilate import assimilate
-from .inputs import check_pair, make_cycles
-from .result import Result
-from .save import Save
+from ..._distributions.ensemble import Ensemble
+from ..._distributions.gaussian import FactoredGaussian
+from ..._errors import ArgumentError
+from ..._filters.base import Filter, Info
+from ..._filters.ensemble import EnsembleFilter, plain_ensemble
+from ..._filters.exact.kalman import SquareRootKalman
+from ..._measurements.measurement import Measurement
+from ..._model.model import Model, factorised, for_compiling
+from ..._model.transition import Transition
+from ..._numerics.arguments import size
+from ..._numerics.factors import triangularise
+from ..._numerics.precision import full_precision
+from ..._numerics.stepping import Interval
+from ..._numerics.trees import replace, select
+from ..running.assimilate import assimilate
+from ..running.keeping import Save
+from ..running.record import check_pair, make_cycles
+from ..running.result import Result
 
 
 def smooth(

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import ArgumentError
-from .._model.calendar import as_dates
-from .._model.model import Model
-from .._model.observation import Select
-from .._numerics.arguments import to_numpy
+from ..._errors import ArgumentError
+from ..._model.calendar import as_dates
+from ..._model.model import Model
+from ..._model.observation import Select
+from ..._numerics.arguments import to_numpy
 
 if TYPE_CHECKING:
     import xarray

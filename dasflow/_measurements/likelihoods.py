@@ -13,8 +13,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from .arguments import POSITIVE, Range, setting
-from .functions import call, function
+from .._numerics.arguments import POSITIVE, Range, setting
+from .._numerics.functions import call, function
 
 Entries = Float[Array, " obs"]
 

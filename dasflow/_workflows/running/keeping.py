@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._distributions.gaussian import factored
-from .._distributions.marginals import as_members
-from .._numerics.arguments import size
-from .._numerics.covariance import Diagonal
-from .._numerics.functions import call, function
-from .._numerics.measurement import Measurement
-from .._numerics.trees import replace
+from ..._distributions.gaussian import factored
+from ..._distributions.marginals import as_members
+from ..._measurements.measurement import Measurement
+from ..._numerics.arguments import size
+from ..._numerics.covariance import Diagonal
+from ..._numerics.functions import call, function
+from ..._numerics.trees import replace
 
 
 class Save(eqx.Module):

@@ -8,12 +8,12 @@ from jax import lax
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._distributions.ensemble import Ensemble
-from ..._distributions.weights import reweight, running_mass
-from ..._numerics.covariance import normal_log_density
-from ..._numerics.measurement import Measurement
-from ..base import Info
-from ..ensemble import EnsembleFilter
+from .._distributions.ensemble import Ensemble
+from .._distributions.weights import reweight, running_mass
+from .._measurements.measurement import Measurement
+from .._numerics.covariance import normal_log_density
+from .base import Info
+from .ensemble import EnsembleFilter
 
 
 class RankHistogram(EnsembleFilter):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._errors import Status
-from .._model.schedule import from_clock
-from .._numerics.arguments import is_traced
-from .._numerics.printing import brief
-from .labels import Labels, result_dataset
+from ..._errors import Status
+from ..._model.schedule import from_clock
+from ..._numerics.arguments import is_traced
+from ..._numerics.printing import brief
+from .tables import Labels, result_dataset
 
 if TYPE_CHECKING:
     import xarray

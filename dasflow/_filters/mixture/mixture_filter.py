@@ -15,11 +15,11 @@ from ..._distributions.fitting import standard_scale
 from ..._distributions.kernels import KernelMixture, match_moments
 from ..._distributions.resampling import Systematic, jitter_for_copies
 from ..._distributions.weights import effective_size, reweight
+from ..._measurements.measurement import Measurement
 from ..._numerics import draws
 from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, optional, setting
 from ..._numerics.factors import contrasts, from_contrasts, gram_root, in_own_span, safe_sqrt
 from ..._numerics.gain import Gain, spectrum
-from ..._numerics.measurement import Measurement
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..gaussian.square_root import rotated

@@ -1,4 +1,4 @@
-"""Move settings in coordinates that suit a gradient step."""
+"""Transform settings into free variables that suit a gradient step."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import ArgumentError
-from .parameters import Setup, is_static, look_up, range_of, with_values
+from ..._errors import ArgumentError
+from ..paths.lookup import Setup, is_static, look_up, range_of, with_values
 
 
 class _Scaled(eqx.Module):
@@ -77,15 +77,15 @@ class _Unchanged(eqx.Module):
         return u
 
 
-class Coordinates(eqx.Module):
-    """Free coordinates for the settings at some paths, each kept inside its range."""
+class Transforms(eqx.Module):
+    """Free variables for the settings at some paths, each kept inside its range."""
 
     maps: dict[str, Any]
 
     def __init__(self, setup: Setup, paths: Sequence[str], bounds: Mapping[str, Any]):
         for path in set(bounds) - set(paths):
             raise ArgumentError(f"`bounds` names {path!r}, which is not in `params`.")
-        self.maps = {path: _coordinate(setup, path, bounds.get(path)) for path in paths}
+        self.maps = {path: _transform(setup, path, bounds.get(path)) for path in paths}
 
     def to_free(self, setup: Setup) -> dict[str, Any]:
         return {path: m.to_free(_as_array(look_up(setup, path))) for path, m in self.maps.items()}
@@ -115,7 +115,7 @@ def _as_array(value: Any) -> Any:
     return jnp.asarray(value, float) if is_number else value
 
 
-def _coordinate(setup: Setup, path: str, bounds: Any) -> Any:
+def _transform(setup: Setup, path: str, bounds: Any) -> Any:
     value, allowed = _as_array(look_up(setup, path)), range_of(setup, path)
     if not _is_trainable(setup, path, value):
         hint = "" if is_static(setup, path) else " Give it a number to start from."

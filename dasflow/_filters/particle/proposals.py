@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
 from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._model.transition import Transition
 from ..._numerics.gain import Gain
-from ..._numerics.measurement import Measurement
 from ..._numerics.trees import replace
 
 

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._errors import ArgumentError
-from .._files import atomic
-from .._model.model import Model, dtype_of
-from .._numerics.trees import cast
+from ..._errors import ArgumentError
+from ..._files import atomic
+from ..._model.model import Model, dtype_of
+from ..._numerics.trees import cast
 
 FORMAT_VERSION = 1
 

@@ -9,18 +9,18 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._errors import ArgumentError, Status
-from .._filters.base import Filter, Info
-from .._model.model import Model, blank_state, dtype_of, factorised
-from .._model.schedule import Schedule
-from .._model.transition import Transition
-from .._numerics.measurement import Measurement
-from .._numerics.memory import bytes_of, check_memory
-from .._numerics.precision import full_precision
-from .._numerics.trees import cast, nan_unless, replace, select
+from ..._errors import ArgumentError, Status
+from ..._filters.base import Filter, Info
+from ..._measurements.measurement import Measurement
+from ..._model.model import Model, blank_state, dtype_of, factorised
+from ..._model.schedule import Schedule
+from ..._model.transition import Transition
+from ..._numerics.memory import bytes_of, check_memory
+from ..._numerics.precision import full_precision
+from ..._numerics.trees import cast, nan_unless, replace, select
+from .keeping import Save
 from .objectives import Cycle, Objective, evaluate
 from .progress import report_cycle
-from .save import Save
 
 
 class Cycles(eqx.Module):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-from .._errors import ArgumentError
-from .._filters.base import Filter
-from .._model.model import Model
-from .._numerics.arguments import ANY, Range
-from .._numerics.trees import replace
+from ..._errors import ArgumentError
+from ..._filters.base import Filter
+from ..._model.model import Model
+from ..._numerics.arguments import ANY, Range
+from ..._numerics.trees import replace
 
 
 class Setup(NamedTuple):

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.resampling import Resampler, Systematic, jitter_for_copies, resample
 from ..._distributions.weights import reweight
+from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._model.transition import Transition
 from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
-from ..._numerics.measurement import Measurement
 from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
-from ..parts.proposals import Bootstrap, Proposal
+from .proposals import Bootstrap, Proposal
 
 
 class ParticleFilter(EnsembleFilter):

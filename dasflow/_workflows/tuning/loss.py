@@ -11,15 +11,15 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import Status
-from .._filters.base import Filter
-from .._model.model import Model, for_compiling
-from .._numerics.arguments import size
-from .._numerics.trees import floats_as_arrays
-from .driver import Carry, Cycles, first_estimate, run_cycles, starting_from
-from .inputs import check_burn_in, check_pair, key_for, make_cycles, records_of
-from .objectives import LOSSES, Objective, objective_of
-from .save import Save
+from ..._errors import Status
+from ..._filters.base import Filter
+from ..._model.model import Model, for_compiling
+from ..._numerics.arguments import size
+from ..._numerics.trees import floats_as_arrays
+from ..running.driver import Carry, Cycles, first_estimate, run_cycles, starting_from
+from ..running.keeping import Save
+from ..running.objectives import LOSSES, Objective, objective_of
+from ..running.record import check_burn_in, check_pair, key_for, make_cycles, records_of
 
 
 class Run(NamedTuple):

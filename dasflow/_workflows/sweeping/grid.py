@@ -10,13 +10,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._errors import ArgumentError
-from .._model.model import for_compiling
-from .._numerics.arguments import instance, setting, size
-from .._numerics.covariance import covariance_setting
-from .._numerics.trees import floats_as_arrays
-from .inputs import check_pair
-from .parameters import Setup, is_static, look_up, range_of, with_values
+from ..._errors import ArgumentError
+from ..._model.model import for_compiling
+from ..._numerics.arguments import instance, setting, size
+from ..._numerics.covariance import covariance_setting
+from ..._numerics.trees import floats_as_arrays
+from ..paths.lookup import Setup, is_static, look_up, range_of, with_values
+from ..running.record import check_pair
 
 
 class Axis(NamedTuple):

@@ -12,24 +12,24 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from .._errors import ArgumentError, Status
-from .._filters.base import Filter
-from .._model.model import Model, blank_state, for_compiling
-from .._model.schedule import Schedule
-from .._model.simulate import draw_twin
-from .._numerics.arguments import POSITIVE, is_traced, random_key, setting, size
-from .._numerics.memory import bytes_of, device_memory
-from .._numerics.trees import replace
+from ..._errors import ArgumentError, Status
+from ..._filters.base import Filter
+from ..._model.model import Model, blank_state, for_compiling
+from ..._model.schedule import Schedule
+from ..._model.simulate import draw_twin
+from ..._numerics.arguments import POSITIVE, is_traced, random_key, setting, size
+from ..._numerics.memory import bytes_of, device_memory
+from ..._numerics.trees import replace
+from ..paths.lookup import Setup
+from ..running.driver import Cycles, first_estimate, run_cycles, starting_from
+from ..running.keeping import Save
+from ..running.objectives import SCORES, Objective, objective_of
+from ..running.progress import progress_bar
+from ..running.record import check_burn_in, check_pair, key_for, make_cycles, records_of
+from ..running.tables import is_table, unpack
 from .batches import Batches
 from .checkpoint import Checkpoint, Table
-from .driver import Cycles, first_estimate, run_cycles, starting_from
-from .inputs import check_burn_in, check_pair, key_for, make_cycles, records_of
-from .labels import is_table, unpack
-from .objectives import SCORES, Objective, objective_of
-from .parameters import Setup
-from .progress import progress_bar
-from .save import Save
-from .settings import Group, axes_of, groups_of
+from .grid import Group, axes_of, groups_of
 
 if TYPE_CHECKING:
     import xarray

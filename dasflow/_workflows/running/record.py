@@ -7,13 +7,13 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import ArgumentError
-from .._filters.base import Filter
-from .._model.model import Model, blank_state, dtype_of, model_times, schedule_for
-from .._numerics.arguments import instance, is_traced, random_key, size, to_data, to_float
+from ..._errors import ArgumentError
+from ..._filters.base import Filter
+from ..._model.model import Model, blank_state, dtype_of, model_times, schedule_for
+from ..._numerics.arguments import instance, is_traced, random_key, size, to_data, to_float
 from .driver import Cycles
-from .labels import unpack
 from .result import RunState
+from .tables import unpack
 
 
 def check_pair(filter: Filter, model: Model) -> None:

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._errors import ArgumentError, RunError, Status
-from .._filters.base import Filter
-from .._model.model import Model, blank_state, for_compiling, model_times
-from .._model.schedule import from_clock
-from .._numerics.arguments import instance, is_traced, size
-from .._numerics.memory import bytes_of, check_memory
-from .._numerics.shards import on_each_shard
-from .._numerics.trees import floats_as_arrays, replace
+from ..._errors import ArgumentError, RunError, Status
+from ..._filters.base import Filter
+from ..._model.model import Model, blank_state, for_compiling, model_times
+from ..._model.schedule import from_clock
+from ..._numerics.arguments import instance, is_traced, size
+from ..._numerics.memory import bytes_of, check_memory
+from ..._numerics.shards import on_each_shard
+from ..._numerics.trees import floats_as_arrays, replace
 from .driver import Carry, Cycles, first_estimate, run_cycles, starting_from
-from .inputs import check_pair, key_for, make_cycles
-from .labels import labels_for, unpack
+from .keeping import Save
+from .record import check_pair, key_for, make_cycles
 from .result import Result, RunState
-from .save import Save
+from .tables import labels_for, unpack
 
 
 def assimilate(

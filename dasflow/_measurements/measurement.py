@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from . import draws
-from .covariance import Covariance, normal_log_density
-from .gain import Gain
+from .._numerics import draws
+from .._numerics.covariance import Covariance, normal_log_density
+from .._numerics.gain import Gain
+from .._numerics.trees import replace
 from .likelihoods import Likelihood
-from .trees import replace
 
 
 class Measurement(eqx.Module):

@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._numerics.memory import check_memory
+from ..._numerics.memory import check_memory
 
 # A CPU gains from `vmap` only while the states of a batch stay this small, in numbers.
 _CPU_BATCH_NUMBERS = 2**11

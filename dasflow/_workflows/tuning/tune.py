@@ -11,18 +11,18 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import ArgumentError, RunError
-from .._filters.base import Filter
-from .._model.model import Model
-from .._numerics.arguments import size
-from .._numerics.printing import brief
-from .assimilate import assimilate
-from .coordinates import Coordinates
-from .inputs import records_of
+from ..._errors import ArgumentError, RunError
+from ..._filters.base import Filter
+from ..._model.model import Model
+from ..._numerics.arguments import size
+from ..._numerics.printing import brief
+from ..paths.lookup import Setup, look_up, settings_under
+from ..running.assimilate import assimilate
+from ..running.objectives import Objective
+from ..running.progress import progress_bar
+from ..running.record import records_of
 from .loss import Run, plan_runs, windowed_loss
-from .objectives import Objective
-from .parameters import Setup, look_up, settings_under
-from .progress import progress_bar
+from .transforms import Transforms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -107,18 +107,18 @@ def tune(
     steps, window = size(steps, "steps"), None if window is None else size(window, "window")
     given = Setup(filter, model)
     paths = [found for path in paths for found in settings_under(given, path)]
-    coordinates = Coordinates(given, paths, bounds or {})
-    optimiser = optax.with_extra_args_support(optimiser or _default_optimiser(steps, coordinates))
-    free = best = last_good = coordinates.to_free(given)
+    transforms = Transforms(given, paths, bounds or {})
+    optimiser = optax.with_extra_args_support(optimiser or _default_optimiser(steps, transforms))
+    free = best = last_good = transforms.to_free(given)
     optimiser_state, best_loss = optimiser.init(free), np.inf
     rows: list[dict[str, Any]] = []
 
     def value_at(free: Any) -> Any:  # for optimisers that search along a line
-        return sum(_share(free, coordinates, *run, window, int(burn_in)) for run in runs)
+        return sum(_share(free, transforms, *run, window, int(burn_in)) for run in runs)
 
     with progress_bar(steps, "tune", "step", shown=progress) as bar:
         for step in range(steps):
-            parts = [_evaluate(free, coordinates, *run, window, int(burn_in)) for run in runs]
+            parts = [_evaluate(free, transforms, *run, window, int(burn_in)) for run in runs]
             loss, gradient = jax.tree.map(lambda *each: sum(each), *parts)
             if step == 0 and not np.isfinite(loss):
                 for (_, key, _), record in zip(
@@ -127,7 +127,7 @@ def tune(
                     assimilate(filter, model, *record[:2], key=key)  # raises with time and cause
                 raise RunError("`objective` is not finite at the starting values.")
             is_good = all(np.isfinite(x).all() for x in jax.tree.leaves((loss, gradient)))
-            values = {k: v for k, v in coordinates.to_values(free).items() if eqx.is_array(v)}
+            values = {k: v for k, v in transforms.to_values(free).items() if eqx.is_array(v)}
             rows.append({"loss": loss, "skipped": not is_good} | values)
             if loss < best_loss:
                 best, best_loss = free, float(loss)
@@ -136,13 +136,13 @@ def tune(
                 updates, optimiser_state = optimiser.update(
                     gradient, optimiser_state, free, value=loss, grad=gradient, value_fn=value_at
                 )
-                free = coordinates.project(optax.apply_updates(free, updates))
+                free = transforms.project(optax.apply_updates(free, updates))
             else:  # go half of the way back
                 free = jax.tree.map(lambda a, b: (a + b) / 2, free, last_good)
             bar.set_postfix(loss=f"{loss:.5g}", best=f"{best_loss:.5g}", refresh=False)
             bar.update()
 
-    tuned = coordinates.apply(given, best)
+    tuned = transforms.apply(given, best)
     history = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
     if history["skipped"].any():
         message = (
@@ -153,23 +153,23 @@ def tune(
     return Tuned(tuned.filter, tuned.model, history, found, best_loss)
 
 
-def _default_optimiser(steps: int, coordinates: Coordinates) -> optax.GradientTransformation:
+def _default_optimiser(steps: int, transforms: Transforms) -> optax.GradientTransformation:
     # Short memories: the gradient of a diverged filter is a hundred times that near the optimum.
     adam = optax.adam(optax.cosine_decay_schedule(0.15, steps, alpha=0.01), b1=0.5, b2=0.9)
-    slower = optax.masked(optax.scale(0.1), coordinates.modules)
+    slower = optax.masked(optax.scale(0.1), transforms.modules)
     return optax.chain(optax.clip_by_global_norm(10.0), adam, slower)
 
 
 def _share(
     free: Any,
-    coordinates: Coordinates,
+    transforms: Transforms,
     run: Run,
     key: PRNGKeyArray,
     share: Any,
     window: int | None,
     burn_in: int,
 ) -> Float[Array, ""]:
-    filter, model = coordinates.apply(Setup(run.filter, run.model), free)
+    filter, model = transforms.apply(Setup(run.filter, run.model), free)
     return share * windowed_loss(run._replace(filter=filter, model=model), key, window, burn_in)
 
 

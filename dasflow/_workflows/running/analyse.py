@@ -5,17 +5,17 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._distributions.ensemble import Ensemble, log_weights_or_equal
-from .._errors import ArgumentError, RunError, Status
-from .._filters.base import Filter, Info
-from .._model.observation import Observation
-from .._numerics.arguments import instance, is_traced
-from .._numerics.measurement import Measurement
-from .._numerics.precision import full_precision
-from .._numerics.shards import on_each_shard
-from .._numerics.trees import cast, floats_as_arrays, replace
+from ..._distributions.ensemble import Ensemble, log_weights_or_equal
+from ..._errors import ArgumentError, RunError, Status
+from ..._filters.base import Filter, Info
+from ..._measurements.measurement import Measurement
+from ..._model.observation import Observation
+from ..._numerics.arguments import instance, is_traced
+from ..._numerics.precision import full_precision
+from ..._numerics.shards import on_each_shard
+from ..._numerics.trees import cast, floats_as_arrays, replace
 from .driver import all_finite, analyse_if_observed
-from .inputs import key_for
+from .record import key_for
 
 
 def analyse(

@@ -12,19 +12,19 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._distributions.base import Distribution
-from .._distributions.gaussian import Gaussian
-from .._distributions.mixture import GaussianMixture, factored_mixture, unchecked_mixture
-from .._errors import ArgumentError
-from .._model.dynamics import Map
-from .._model.model import Model, blank_state
-from .._model.ode import Differential
-from .._model.sde import SDE
-from .._numerics.arguments import NON_NEGATIVE, instance, setting
-from .._numerics.covariance import Dense, as_covariance, check_size, noise_at
-from .._numerics.factors import safe_sqrt
-from .._numerics.trees import replace
-from .parameters import Setup, look_up, with_values
+from ..._distributions.base import Distribution
+from ..._distributions.gaussian import Gaussian
+from ..._distributions.mixture import GaussianMixture, factored_mixture, unchecked_mixture
+from ..._errors import ArgumentError
+from ..._model.dynamics import Map
+from ..._model.model import Model, blank_state
+from ..._model.ode import Differential
+from ..._model.sde import SDE
+from ..._numerics.arguments import NON_NEGATIVE, instance, setting
+from ..._numerics.covariance import Dense, as_covariance, check_size, noise_at
+from ..._numerics.factors import safe_sqrt
+from ..._numerics.trees import replace
+from .lookup import Setup, look_up, with_values
 
 _PARTS = ("drift", "diffusion", "fn", "matrix", "operator")
 

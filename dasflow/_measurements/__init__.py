@@ -1,0 +1,1 @@
+"""One time's observation as a filter sees it, and the distributions of its errors."""

@@ -1,0 +1,1 @@
+"""Address a filter's and a model's settings by dotted path."""

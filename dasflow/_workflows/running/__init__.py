@@ -1,0 +1,1 @@
+"""From what the user gave, through the one loop over time, to a `Result`."""
