@@ -14,7 +14,12 @@ T = TypeVar("T")
 
 def replace(module: T, **fields: Any) -> T:
     """A copy of `module` with some fields replaced, without running `__init__` again."""
-    new = copy.copy(module)
+    new: Any
+    if isinstance(module, eqx.Module):
+        # equinox would hold a `copy.copy` for ever, as an object that is still being initialised.
+        new, fields = object.__new__(type(module)), vars(module) | fields
+    else:
+        new = copy.copy(module)
     for name, value in fields.items():
         object.__setattr__(new, name, value)
     return new
