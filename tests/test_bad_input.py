@@ -148,7 +148,7 @@ def test_faults_in_traced_values_become_a_status():
 @pytest.mark.parametrize(
     ("filter", "variables", "save", "message"),
     [
-        (df.Kalman(), 10**6, None, "state needs about .* GB"),
+        (df.Kalman(), 10**6, None, "1,000,000 variables needs about .* GB"),
         (df.EnKF(10**5), 10**3, df.Save(states=True), "result needs about .* GB.*every"),
         (df.EGMF(10**6, df.Kernels()), 1, None, "flow needs about .* GB"),
     ],
@@ -168,3 +168,27 @@ def test_a_count_at_a_rate_of_zero_is_named(filter):
     scalar = df.Model(df.Linear(1.0), counts, df.Gaussian(0.0, 1.0))
     with pytest.raises(df.RunError, match="t = 2,.*impossible.*rate of 0"):
         run(scalar, ys=[0, 3, 0], filter=filter)
+
+
+WIDE = df.Gaussian(np.zeros(10**6), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: df.Localisation(3e5, range(10**6)), "1,000,000 places .* GB.*smaller `radius`"),
+        (lambda: df.Ensemble(np.zeros((2, 10**6))).cov, "GB.*variance"),
+        (lambda: WIDE.condition(df.Observation(df.Select([0]), 1.0), 0.0), "GB"),
+        (lambda: WIDE.sample(10**6, key=KEY), "GB.*fewer"),
+        (lambda: run(filter=df.ParticleFilter(10**11)), "GB.*fewer members"),
+        (lambda: df.sweep(df.EnKF(5), model(), TS, key=KEY, repeats=10**11), "GB.*`repeats`"),
+        (lambda: run(ys=[[1, 2], [3], [4, 5]]), "`ys` must be .*rectangular"),
+        (lambda: run(ts=[1, [2], 3]), "`ts` must be .*rectangular"),
+        (lambda: df.loss(df.Kalman(), model(), TS, [[[1, 2], [3], [4, 5]]]), "`ys`.*rectangular"),
+        (lambda: df.sweep(df.Kalman(), model(), TS, [[1, 2], [3], [4, 5]]), "`ys`.*rectangular"),
+        (lambda: jax.jit(lambda y: run(ys=[[y, y], [y], [y, y]]))(1.0), "`ys`.*rectangular"),
+    ],
+)
+def test_oversized_and_ragged_input_is_refused_at_once(mistake, message):
+    with pytest.raises(df.ArgumentError, match=message):
+        mistake()

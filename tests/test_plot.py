@@ -60,3 +60,33 @@ def test_heat_map_takes_medians_and_counts_failures_as_worst(ax):
 def test_results_and_filters_print_briefly(result):
     assert repr(df.EnKF(40, 1.06)) == "EnKF(members=40, inflation=1.06)"
     assert repr(result).startswith("Result(3 cycles, 2 variables, log_likelihood=-3.")
+
+
+def test_data_are_drawn_at_their_own_dates_and_on_their_own_variable(result, ax):
+    later = DATA.shift(10, freq="D").iloc[:2]
+    drawn = df.plot.estimate(result, "level", ys=later, ax=ax).lines[1]
+    assert_array_equal(drawn.get_xdata(), later.index)
+    for variable, data in [("level", DATA.rename(columns={"level": "flow"})), (0, DATA)]:
+        with pytest.raises(df.ArgumentError, match="no column for"):
+            df.plot.estimate(result, variable, ys=data, ax=ax)
+
+
+def test_a_column_of_another_name_belongs_to_the_variable_that_it_observed(ax):
+    named = df.Model(
+        MODEL.dynamics, MODEL.observation, PRIOR, "2024-01-01", time_unit="day", names=["a", "b"]
+    )
+    result = df.assimilate(df.GaussianSum(), named, DATA)
+    assert_allclose(df.plot.estimate(result, "b", ys=DATA, ax=ax).lines[1].get_ydata(), DATA.level)
+    with pytest.raises(df.ArgumentError, match="no column for 'a'"):
+        df.plot.estimate(result, "a", ys=DATA, ax=ax)
+
+
+def test_a_truth_is_matched_by_its_dates_and_names(result):
+    dates = pd.date_range("2023-12-31", periods=5)
+    truth = pd.DataFrame({"level": np.arange(5.0), "x[0]": -np.arange(5.0)}, dates)
+    plain = truth[["x[0]", "level"]].to_numpy()[1:4]
+    assert df.scores.rmse(result, truth) == df.scores.rmse(result, plain)
+    with pytest.raises(df.ArgumentError, match="no row for 2024-01-03"):
+        df.scores.crps(result, truth.iloc[:3])
+    with pytest.warns(UserWarning, match="Row 0 of `ys` is dated 2024-01-01"):
+        df.assimilate(df.GaussianSum(), MODEL, DATA.index.shift(1), DATA)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics.arguments import random_key, setting, size
+from .._numerics.factors import covariance_of
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
 from .base import Distribution
@@ -82,7 +83,7 @@ class Ensemble(Distribution):
     @full_precision
     def cov(self) -> Float[Array, "state state"]:
         """The covariance matrix."""
-        return self.factor.mT @ self.factor
+        return covariance_of(self.factor)
 
     def with_particles(self, particles: Float[Array, "member state"]) -> Self:
         """This ensemble with its members moved."""

@@ -16,6 +16,7 @@ from .._numerics.covariance import (
     covariance_setting,
     normal_log_density,
 )
+from .._numerics.factors import covariance_of
 from .._numerics.gain import Gain
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
@@ -97,7 +98,7 @@ class FactoredGaussian(Distribution):
     @full_precision
     def cov(self) -> Float[Array, "state state"]:
         """The covariance matrix."""
-        return self.factor.mT @ self.factor
+        return covariance_of(self.factor)
 
     @full_precision
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:

@@ -8,8 +8,9 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import draws
-from .._numerics.factors import gram_root, principal_axes
+from .._numerics.factors import covariance_of, gram_root
 from .._numerics.precision import full_precision
+from .._numerics.spectra import principal_axes
 from .base import Distribution
 from .ensemble import Ensemble
 
@@ -43,7 +44,7 @@ class LowRankEnsemble(Distribution):
     @full_precision
     def cov(self) -> Float[Array, "state state"]:
         """The covariance matrix."""
-        return self._factor.mT @ self._factor
+        return covariance_of(self._factor)
 
     @property
     def _factor(self) -> Float[Array, "mode state"]:

@@ -15,7 +15,7 @@ from .._measurements.measurement import Measurement
 from .._numerics import draws
 from .._numerics.arguments import NON_NEGATIVE, is_traced, random_key, setting, size
 from .._numerics.covariance import as_covariance, check_matrix
-from .._numerics.factors import lower_inverse
+from .._numerics.factors import covariance_of, lower_inverse
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
 from .base import Distribution, Observes
@@ -151,7 +151,7 @@ class FactoredMixture(_Mixture):
     @full_precision
     def covs(self) -> Float[Array, "component state state"]:
         """The components' covariance matrices."""
-        return self.factors.mT @ self.factors
+        return covariance_of(self.factors)
 
     def to_mixture(self) -> GaussianMixture:
         """The same distribution as a `GaussianMixture`."""

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.factors import contrasts, from_contrasts, principal_axes
+from .._numerics.factors import contrasts, from_contrasts
+from .._numerics.spectra import principal_axes
 from .ensemble import Ensemble
 from .fitting import standard_scale
 

@@ -1,9 +1,10 @@
 """What all ensemble filters share."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -13,6 +14,7 @@ from .._measurements.measurement import Measurement
 from .._model.model import Model
 from .._model.transition import Transition
 from .._numerics.arguments import POSITIVE, Range, instance, setting, size
+from .._numerics.trees import replace
 from .base import Filter, Info
 from .parts.inflation import Inflation, Multiplicative, RelaxToPriorPerturbations
 from .parts.localisation import Localisation
@@ -35,6 +37,9 @@ class EnsembleFilter(Filter):
     is_weighted: ClassVar[bool] = False
     """Whether the members carry weights."""
 
+    takes_localisation: ClassVar[bool] = True
+    """Whether `update` uses a `localisation`."""
+
     def __init__(
         self, members: int, inflation: Any = 1.0, localisation: Localisation | None = None
     ):
@@ -46,7 +51,11 @@ class EnsembleFilter(Filter):
         self.localisation = instance(localisation, "localisation", Localisation | None, example)
 
     def __check_init__(self) -> None:
-        if isinstance(self.inflation, RelaxToPriorPerturbations) and self._redraws():
+        if self.localisation is not None and not self.takes_localisation:
+            raise ArgumentError(
+                f"A `localisation` is given to {type(self).__name__}, which has none."
+            )
+        if isinstance(self.inflation, RelaxToPriorPerturbations) and self.redraws_members:
             raise ArgumentError(
                 f"`inflation` blends each member with its forecast, but this {type(self).__name__} "
                 "redraws or rotates its members. Use RelaxToPriorSpread."
@@ -56,8 +65,8 @@ class EnsembleFilter(Filter):
         return {"inflation": POSITIVE}
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
-        weights = [1.0] * self.members if self.is_weighted else None
-        return Ensemble(model.prior.sample(self.members, key=key), weights)
+        particles = model.prior.sample(self.members, key=key)
+        return Ensemble(particles, jnp.ones_like(particles[:, 0]) if self.is_weighted else None)
 
     def forecast(self, state: Ensemble, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
         return state.with_particles(transition.sample(state.particles, key=key))
@@ -65,9 +74,9 @@ class EnsembleFilter(Filter):
     def analyse(
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        inflated, extra = self._inflate(state, measurement, key)
+        inflated, earlier = self.before_update(state, measurement, key=key)
         posterior, info = self.update(inflated, measurement, key=key)
-        return self._relax(state, posterior), self._report(info, extra)
+        return self.after_update(state, posterior, earlier, info)
 
     @abc.abstractmethod
     def update(
@@ -75,29 +84,39 @@ class EnsembleFilter(Filter):
     ) -> tuple[Ensemble, Info]:
         """The analysis of an ensemble that is already inflated."""
 
-    def _redraws(self) -> bool:
-        return self.is_weighted
-
-    def _inflate(
-        self, forecast: Ensemble, measurement: Measurement, key: PRNGKeyArray
+    def before_update(
+        self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
+        """The inflated forecast, and the inflation's diagnostics."""
         scheme = self.inflation
         scheme = scheme if isinstance(scheme, Inflation) else Multiplicative(scheme)
         is_local = self.localisation is not None
         return scheme.before(forecast, measurement, key=jr.fold_in(key, 99), is_local=is_local)
 
-    def _relax(self, forecast: Ensemble, analysis: Ensemble) -> Ensemble:
-        scheme = self.inflation
-        return scheme.after(forecast, analysis) if isinstance(scheme, Inflation) else analysis
-
-    def _report(self, info: Info, extra: Info) -> Info:
-        """The diagnostics of the analysis and of the inflation together."""
-        both = info | extra
-        if "log_likelihood" in info and "log_likelihood" in extra:
-            both["log_likelihood"] = info["log_likelihood"] + extra["log_likelihood"]
-        if getattr(type(self.inflation), "after", Inflation.after) is not Inflation.after:
+    def after_update(
+        self, forecast: Ensemble, analysis: Ensemble, earlier: Info, info: Info
+    ) -> tuple[Ensemble, Info]:
+        """The analysis after any relaxation, and the diagnostics of both steps before it."""
+        both = info | earlier
+        if "log_likelihood" in info and "log_likelihood" in earlier:
+            both["log_likelihood"] = info["log_likelihood"] + earlier["log_likelihood"]
+        if not isinstance(self.inflation, Inflation):
+            return analysis, both
+        relaxed = self.inflation.after(forecast, analysis)
+        if relaxed is not analysis:
             both.pop("variance", None)  # it is from before the relaxation
-        return both
+        return relaxed, both
+
+    def for_copies(self, copies: int) -> Self:
+        """The filter whose `update` takes this many states side by side, as a smoother's does."""
+        if self.localisation is None:
+            return self
+        return replace(self, localisation=self.localisation.for_copies(copies))
+
+    @property
+    def redraws_members(self) -> bool:
+        """Whether a member of the analysis may come from any of the forecast's."""
+        return self.is_weighted
 
 
 def plain_ensemble(filter: EnsembleFilter, model: Model, key: PRNGKeyArray, user: str) -> Ensemble:

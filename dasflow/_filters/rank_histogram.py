@@ -1,7 +1,7 @@
 """The rank histogram filter of Anderson (2010), Monthly Weather Review 138(11)."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -27,6 +27,8 @@ class RankHistogram(EnsembleFilter):
         members: the ensemble size.
         inflation: multiplies the forecast anomalies before the analysis.
     """
+
+    takes_localisation: ClassVar[bool] = False
 
     def __init__(self, members: int, inflation: Any = 1.0):
         super().__init__(members, inflation)

@@ -103,7 +103,9 @@ def _from_netcdf(file: Path, time: Any, wanted: Any) -> tuple[np.ndarray, np.nda
     dataset = dataset.set_coords([k for k in dataset.data_vars if TIME_NAME.fullmatch(str(k))])
     names = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "fiub"]
     names = names if wanted is None else [names[pick(names, name, "columns")] for name in wanted]
-    times, values, labels = unpack(dataset[names], None)
+    times, values, labels = unpack(dataset[names])
+    if times is None:
+        raise ArgumentError("it has no time coordinate. Add one, or set `time`.")
     if times.dtype.kind in "fmM" and np.isnan(times).any():
         has_time = ~np.isnan(times)
         if not np.isnan(values[~has_time]).all():

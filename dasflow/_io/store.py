@@ -24,8 +24,8 @@ from .._filters.flow.mollified import MollifiedEnsemble
 from .._filters.mixture.agm import KernelEnsemble
 from .._filters.particle.proposals import NoisyEnsemble
 from .._numerics.trees import replace
+from .._workflows.running.labels import Labels
 from .._workflows.running.result import Result, RunState
-from .._workflows.running.tables import Labels
 from .netcdf import open_netcdf
 
 FORMAT_VERSION = 1
@@ -66,13 +66,9 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
         )
     if Path(path).suffix.lower() == ".csv":
         return _write_csv(value, path)
-    dataset = (
-        value.copy()
-        if is_table
-        else value.to_xarray()
-        if isinstance(value, Result)
-        else xarray.Dataset()
-    )
+    dataset = value.copy() if is_table else xarray.Dataset()
+    if isinstance(value, Result):
+        dataset = value.to_xarray()
     layout = None if is_table else _encode(value, "", dataset)
     dataset.attrs |= {"dasflow_format": FORMAT_VERSION, "dasflow_layout": json.dumps(layout)}
     with atomic(path) as draft:

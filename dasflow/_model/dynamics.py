@@ -28,6 +28,11 @@ class Dynamics(eqx.Module):
     def ranges(self) -> dict[str, Range]:
         return {"noise": COVARIANCE}
 
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether a controller picks its steps."""
+        return False
+
     def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
         """Its parts that may change with time, by name, each as a function of `(t, x)`."""
         return (

@@ -136,7 +136,16 @@ def _check_clock(model: Model, edges: np.ndarray) -> None:
 
 def blank_state(model: Model) -> Float[Array, " state"]:
     """Zeros with the shape and type of the model's state."""
-    return jnp.zeros_like(model.prior.mean)
+    return jnp.zeros(state_size(model), dtype_of(model))
+
+
+def state_size(model: Model) -> int:
+    return model.prior.mean.size
+
+
+def same_clock(a: Model, b: Model) -> bool:
+    """Whether two models start at the same time, and count it in the same unit."""
+    return (a._t0, a._unit) == (b._t0, b._unit)
 
 
 def dtype_of(model: Model) -> Any:

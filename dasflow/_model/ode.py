@@ -43,6 +43,10 @@ class Differential(Dynamics):
         """The drift at one state."""
         return call_on_state(self.drift, t, x, "drift")
 
+    @property
+    def is_adaptive(self) -> bool:
+        return self.stepsize_controller is not None
+
     def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
         return {"drift": self.velocity} | super().functions()
 

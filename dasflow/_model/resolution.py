@@ -81,3 +81,26 @@ def check_value_resolution(values: Any, variances: Any, dtype: Any, name: str) -
             f"state and the data, or {USE_FLOAT64}.",
             stacklevel=2,
         )
+
+
+def check_prior_width(prior: Any, variances: Any) -> None:
+    """Warn if rounding a wide prior leaves errors as large as the spread that the data leave.
+
+    Args:
+        prior: the prior's variances.
+        variances: the estimate's, in each cycle.
+    """
+    prior = np.asarray(prior)
+    if prior.dtype.itemsize >= 8 or prior.size == 1:
+        return
+    early = np.asarray(variances)[: 2 * prior.size + 10, : prior.size]
+    rounding = np.finfo(prior.dtype).eps ** 2 * prior
+    is_blurred = (early > 0) & (early < rounding)
+    if is_blurred.any():
+        cycle, k = np.argwhere(is_blurred)[0]
+        warnings.warn(
+            f"The prior's variance {prior[k]:.3g} may be too wide for {prior.dtype.name}: it falls "
+            f"to {early[cycle, k]:.3g} by index {cycle}, where rounding is no longer small. Narrow "
+            f"the prior, or {USE_FLOAT64}.",
+            stacklevel=2,
+        )

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._errors import ArgumentError, Status
 from .._numerics.arguments import is_traced, to_numpy
 from .._numerics.stepping import Interval
+from .._numerics.trees import replace
 from .dynamics import Dynamics
 from .ode import Differential
 
@@ -27,6 +28,12 @@ class Schedule(eqx.Module):
     times: Float[Array, " time"]
     intervals: Interval
     status: Int[Array, " time"] | None  # faults in traced times, which no check could refuse
+
+    def with_room_for(self, steps: int) -> "Schedule":
+        """The same, in the structure of any schedule whose intervals take at most these steps."""
+        own: Any = self.intervals.steps
+        own = np.full(self.times.shape, self.intervals.max_steps, np.int32) if own is None else own
+        return replace(self, intervals=replace(self.intervals, steps=own, max_steps=steps))
 
 
 def as_times(ts: Any) -> Any:

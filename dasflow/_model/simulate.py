@@ -43,7 +43,7 @@ def simulate(
     times = model_times(model, ts)
     schedule, _ = schedule_for(model, times)
     initial = None if initial is None else setting(initial, "initial", ndim=(0, 1))
-    truth, ys = draw_twin(for_compiling(model), schedule, random_key(key, "`simulate`"), initial)
+    truth, ys = _compiled(for_compiling(model), schedule, random_key(key, "`simulate`"), initial)
     if not is_traced((truth, ys)):
         lost, unseen = ~np.isfinite(truth).all(axis=1), ~np.isfinite(ys).all(axis=1)
         if (lost | unseen).any():
@@ -54,8 +54,6 @@ def simulate(
     return truth, ys
 
 
-@on_each_shard
-@eqx.filter_jit
 @full_precision
 def draw_twin(
     model: Model, schedule: Schedule, key: PRNGKeyArray, initial: Array | None = None
@@ -84,3 +82,6 @@ def draw_twin(
         return x, (x, model.observation.sample(now.times, x, key=keys[1], transition=transition))
 
     return lax.scan(cycle, state, (schedule, jr.split(cycle_key, (schedule.times.size, 2))))[1]
+
+
+_compiled = on_each_shard(eqx.filter_jit(draw_twin))

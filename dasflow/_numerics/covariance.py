@@ -14,6 +14,7 @@ from . import draws
 from .arguments import NON_NEGATIVE, POSITIVE, is_traced, setting, to_float
 from .factors import safe_sqrt, semidefinite_root
 from .functions import call, function
+from .memory import check_square
 
 
 class _Covariance(eqx.Module):
@@ -29,11 +30,12 @@ class Diagonal(_Covariance):
 
     @property
     def matrix(self) -> Float[Array, "n n"]:
+        check_square(self.variance.size, self.variance.dtype, "The covariance matrix")
         return jnp.diag(self.variance)
 
     @property
     def factor(self) -> Float[Array, "n n"]:
-        return jnp.diag(safe_sqrt(self.variance))
+        return Diagonal(safe_sqrt(self.variance)).matrix
 
     @property
     def half_log_det(self) -> Float[Array, ""]:

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .factors import gram_root
+from .memory import check_memory
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
@@ -54,6 +55,8 @@ def uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Arra
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
     """Standard normal draws. As with float32 draws in `jax.random`, none lies beyond 5.3."""
+    needed = math.prod(shape) * np.dtype(dtype).itemsize
+    check_memory(needed, f"A random array of shape {shape}", "Use fewer members or draws.")
     draws = math.sqrt(2) * lax.erf_inv(2 * _unit(key, shape) - 1)
     # The barrier stops XLA from recomputing the draws inside each operation that reads them.
     return lax.optimization_barrier(draws).astype(dtype)

@@ -3,18 +3,18 @@
 Throughout dasflow a *factor* of a covariance P is a matrix F with FᵀF = P, one row per direction.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
+from .memory import check_square
 from .precision import full_precision
+from .primitives import with_derivative
 
 
 def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -27,6 +27,13 @@ def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """The logarithm, with derivative zero at zero."""
     is_zero = x == 0
     return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, x)))
+
+
+@full_precision
+def covariance_of(factor: Float[Array, "... rank n"]) -> Float[Array, "... n n"]:
+    """FᵀF."""
+    check_square(factor.shape[-1], factor.dtype, "The covariance matrix")
+    return factor.mT @ factor
 
 
 def semidefinite_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -92,22 +99,55 @@ def _triangularise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return r, q.T @ tangents[0]
 
 
-@jax.custom_jvp
+def _generalised_inverse(r: Float[Array, "k n"]) -> Float[Array, "n k"]:
+    lengths = lax.stop_gradient(jnp.linalg.norm(r, axis=0))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    return jnp.linalg.pinv(r / lengths, rtol=4 * jnp.finfo(r.dtype).eps) / lengths[:, None]
+
+
+def _tilt(qr: tuple[Array, Array], F: Array, dF: Array) -> tuple[Array, Array]:
+    q, r = qr
+    inside = q.T @ dF
+    return (dF - q @ inside) @ _generalised_inverse(r), inside
+
+
+@with_derivative(_tilt)
 def _basis_and_factor(F: Float[Array, "rank n"]) -> tuple[Array, Array]:
     """QR, differentiated as if Q only tilted to follow F's columns and never turned within them."""
     q, r = jnp.linalg.qr(F)
     return q, r
 
 
-@_basis_and_factor.defjvp
-@full_precision
-def _basis_and_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    q, r = _basis_and_factor(primals[0])
-    inside = q.T @ tangents[0]
-    lengths = lax.stop_gradient(jnp.linalg.norm(r, axis=0))
-    lengths = jnp.where(lengths > 0, lengths, 1)
-    inverse = jnp.linalg.pinv(r / lengths, rtol=4 * jnp.finfo(r.dtype).eps) / lengths[:, None]
-    return (q, r), ((tangents[0] - q @ inside) @ inverse, inside)
+def rotated_to_top(
+    F: Float[Array, "rank columns"], n: int, *, has_full_rank: bool = False
+) -> Float[Array, "rank columns"]:
+    """A factor of FᵀF in which only the first n rows touch the first n columns.
+
+    The long rows go first, which keeps each row's rounding in proportion to its own length: a
+    wide prior then does not blur a narrow direction. The derivative holds as long as the rank of
+    those columns does not change. If it is full, their corner stays triangular in it too.
+    """
+    F = F[jnp.argsort(-jnp.sum(F[:, :n] ** 2, axis=1))]
+    Q, R = _complete_qr(F[:, :n], has_full_rank=has_full_rank)
+    return jnp.hstack([R, Q.T @ F[:, n:]])
+
+
+def _turn(qr: tuple[Array, Array], F: Array, dF: Array, *, has_full_rank: bool) -> tuple:
+    """dQ = Q Ω for the skew matrix Ω that keeps the lower rows of R zero."""
+    (Q, R), n = qr, F.shape[1]
+    inverse = lower_inverse(R[:n].T).T if has_full_rank else _generalised_inverse(R[:n])
+    lower = jnp.tril(Q.T @ dF @ inverse, -1)
+    if not has_full_rank:
+        lower = lower * (jnp.arange(len(Q)) >= n).astype(F.dtype)[:, None]
+    lower = jnp.pad(lower, ((0, 0), (0, len(Q) - n)))
+    skew = lower - lower.T
+    return Q @ skew, jnp.pad((Q.T @ dF - skew @ R)[:n], ((0, len(Q) - n), (0, 0)))
+
+
+@with_derivative(_turn)
+def _complete_qr(F: Float[Array, "rank n"], *, has_full_rank: bool) -> tuple[Array, Array]:
+    Q, R = jnp.linalg.qr(F, mode="complete")
+    return Q, R
 
 
 def contrasts(anomalies: Float[Array, "member n"]) -> Float[Array, "member-1 n"]:
@@ -133,92 +173,7 @@ def in_own_span(
     return from_contrasts(jnp.eye(members - 1, dtype=basis.dtype)), lambda rows: rows @ basis
 
 
-def inverse_root(B: Float[Array, "k p"], b: float) -> Float[Array, "k k"]:
-    """The matrix function 1 / (r (1 + b r)), r = √(1 + λ), of BBᵀ.
-
-    With b = 0 it is (I + BBᵀ)^(-1/2). It is differentiated by divided differences (the
-    Daleckii-Krein formula), which stay finite at repeated eigenvalues where `eigh`'s do not.
-    """
-    return _decomposed(B, b)[0]
-
-
-def is_stiff(B: Float[Array, "k p"]) -> Bool[Array, ""]:
-    """Whether I + BBᵀ loses its I to rounding. A batch under `vmap` answers as one."""
-    return eqxi.unvmap_any(jnp.sum(B**2) * jnp.finfo(B.dtype).eps > 1e-2)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _decomposed(B: Array, b: float) -> tuple[Array, Array, Array]:
-    """`inverse_root`, and the eigenvectors and r. Derivatives hold those two fixed."""
-
-    def by_eigh(B: Array) -> tuple[Array, Array]:
-        vectors, values = lax.linalg.eigh(B @ B.T, symmetrize_input=False, sort_eigenvalues=False)
-        return vectors, values
-
-    def by_svd(B: Array) -> tuple[Array, Array]:
-        wide = jnp.pad(B, ((0, 0), (0, max(B.shape[0] - B.shape[1], 0))))
-        vectors, lengths, _ = jnp.linalg.svd(wide, full_matrices=False)
-        return vectors, lengths**2
-
-    vectors, eigenvalues = lax.cond(is_stiff(B), by_svd, by_eigh, B)
-    r = jnp.sqrt(1 + jnp.maximum(eigenvalues, 0))
-    return (vectors / (r * (1 + b * r))) @ vectors.T, vectors, r
-
-
-@_decomposed.defjvp
-@full_precision
-def _decomposed_jvp(b: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    matrix, vectors, r = _decomposed(primals[0], b)
-    turned, values, sums = vectors.T @ primals[0], 1 / (r * (1 + b * r)), r[:, None] + r
-    half = (vectors.T @ tangents[0]) @ turned.T
-
-    # In the eigenbasis, with R = √(I + BBᵀ) and N = R + bR², the derivative Z solves linear
-    # equations entry by entry. Stating them as such makes the second derivative exact too.
-    def root() -> Array:
-        square = turned @ turned.T
-        return jnp.diag(r) + (square - lax.stop_gradient(square)) / sums
-
-    def sandwiched(Z: Array) -> Array:
-        N = root() + b * root() @ root()
-        return N @ Z @ N
-
-    def sylvester(Z: Array) -> Array:
-        return root() @ sandwiched(Z) + sandwiched(Z) @ root()
-
-    def solved(equation: Callable[[Array], Array], multiplier: Array) -> Array:
-        solve = lambda _, right: right * multiplier  # noqa: E731
-        return lax.custom_linear_solve(equation, half + half.T, solve, symmetric=True)
-
-    Z = -solved(sylvester, jnp.outer(values, values) / sums)
-    if b:
-        Z -= b * solved(sandwiched, jnp.outer(values, values))
-    slopes = vectors @ Z @ vectors.T, jnp.zeros_like(vectors), jnp.zeros_like(r)
-    return (matrix, vectors, r), slopes
-
-
 def cholesky_factor(factor: Float[Array, "rank n"]) -> Float[Array, "n n"]:
     """The upper Cholesky factor of FᵀF, for F of full rank, without forming the covariance."""
     r = factor if factor.shape[0] == 1 else jnp.linalg.qr(factor, mode="r")
     return jnp.where(jnp.diagonal(r)[:, None] < 0, -r, r)
-
-
-@jax.custom_jvp
-def principal_axes(cov: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
-    """Eigenvalues from the largest down, and eigenvectors as columns with their sign fixed.
-
-    The derivative leaves out rotations between axes of equal variance, which are not defined.
-    """
-    values, vectors = jnp.linalg.eigh(cov)
-    # Uneven weights, so that the sign of a symmetric vector such as (1, -1) is no tie.
-    leaning = jnp.sqrt(jnp.arange(2, values.size + 2, dtype=cov.dtype)) @ vectors
-    return jnp.maximum(values, 0)[::-1], jnp.where(leaning < 0, -vectors, vectors)[:, ::-1]
-
-
-@principal_axes.defjvp
-@full_precision
-def _principal_axes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    values, vectors = principal_axes(primals[0])
-    rotated, gaps = vectors.T @ tangents[0] @ vectors, values - values[:, None]
-    is_tie = jnp.abs(gaps) <= 8 * values.size * jnp.finfo(values.dtype).eps * values[0]
-    turn = rotated * jnp.where(is_tie, 0, 1 / jnp.where(is_tie, 1, gaps))
-    return (values, vectors), (jnp.diagonal(rotated), vectors @ turn)

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .factors import inverse_root, is_stiff, lower_inverse, principal_axes
+from .factors import lower_inverse
+from .spectra import inverse_root, is_stiff, principal_axes
 
 
 class Gain(eqx.Module):

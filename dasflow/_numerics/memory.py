@@ -7,20 +7,43 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._errors import ArgumentError
 
 
-@functools.cache
+def chosen_device() -> Any:
+    """The device that `jax.default_device` names, or None."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
 def device_memory() -> int:
-    """The bytes that one device has. For a CPU, the machine's or its container's."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")]
-    if not limits[0] and hasattr(os, "sysconf"):
-        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-        container = Path("/sys/fs/cgroup/memory.max")
-        if container.exists() and container.read_text().strip().isdigit():
-            limits.append(int(container.read_text()))
-    return min(limit or 2**40 for limit in limits)
+    """The bytes that the default device has."""
+    return _memory_of(chosen_device() or jax.local_devices()[0])
+
+
+@functools.cache
+def _memory_of(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
+@functools.cache
+def host_memory() -> int:
+    """The bytes that the machine or its container has."""
+    if not hasattr(os, "sysconf"):
+        return 2**40
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and container.read_text().strip().isdigit():
+        limits.append(int(container.read_text()))
+    return min(limits)
+
+
+def check_square(n: int, dtype: Any, what: str) -> None:
+    """Refuse to form an n × n matrix that cannot fit."""
+    advice = "Use `.variance`, or an ensemble filter, which never forms one."
+    check_memory(n * n * np.dtype(dtype).itemsize, f"{what} of {n:,} variables", advice)
 
 
 def bytes_of(tree: Any) -> int:

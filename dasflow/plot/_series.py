@@ -10,8 +10,9 @@ import numpy as np
 from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
 from .._numerics.arguments import instance, to_numpy
-from .._workflows.running.result import Result
-from .._workflows.running.tables import unpack
+from .._workflows.running.result import Result, labels_of, thinning_of
+from .._workflows.running.tables import Columns, own_times, unpack
+from .._workflows.running.truth import matching
 from ._axes import Axes, axes
 
 
@@ -30,7 +31,7 @@ def estimate(
         result: a run.
         variable: the variable's index or name.
         ys: its observations: a vector, a matrix with one column for each variable, or a table
-            with a column of its name.
+            with a column of its name. A table with its own times is drawn at those.
         truth: its true values, in the same form.
         transform: an increasing function to draw everything through, such as `np.exp`.
         ax: the axes to draw on.
@@ -74,7 +75,7 @@ def density(
         return jnp.diff(Marginals(each.weights, each.centres[:, [index]], variances).cdf(edges))
 
     heights = np.asarray(jax.lax.map(masses, result.states)).T / float(edges[1] - edges[0])
-    ax, times = axes(ax), _times(result)[:: result._every]
+    ax, times = axes(ax), _times(result)[:: thinning_of(result)]
     top = np.nanquantile(heights.max(axis=0), 0.8)
     mesh = ax.pcolormesh(
         times, (edges[1:] + edges[:-1]) / 2, heights, cmap="Blues", vmin=0, vmax=top
@@ -94,9 +95,10 @@ def field(result: Result, values: Any = None, *, ax: Axes | None = None) -> Axes
         ax: the axes to draw on.
     """
     _variable(result, 0)
-    shown = to_numpy(result.mean if values is None else values, "values")
-    if shown.shape != result.mean.shape:
-        raise ArgumentError(f"`values` must have shape {result.mean.shape}, but has {shown.shape}.")
+    given = result.mean if values is None else values
+    shown = np.asarray(
+        matching(given, result.mean.shape, result.times, labels_of(result), "values")
+    )
     ax, top = axes(ax), np.nanmax(np.abs(shown))
     style: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if np.nanmin(shown) < 0 else {}
     mesh = ax.pcolormesh(_times(result), np.arange(shown.shape[1]), shown.T, **style)
@@ -125,24 +127,44 @@ def _times(result: Result) -> np.ndarray:
 
 
 def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: Any) -> None:
-    name = _variable(result, index)[1]
     for given, label, style in ((truth, "truth", "k-"), (ys, "observed", "C3.")):
         if given is None:
             continue
-        _, values, names = unpack(result.times, given)
-        values = to_numpy(values, label)
-        columns = [column.casefold() for column in names or ()]
-        is_ours = set(columns) & {other.casefold() for other in result.names or ()}
-        if name.casefold() in columns:
-            values = values.reshape(len(values), -1)[:, columns.index(name.casefold())]
-        elif values.shape == result.mean.shape and not is_ours:
-            values = values[:, index]
-        elif is_ours or values.shape not in (result.mean.shape[:1], (len(result.mean), 1)):
+        columns = unpack(given)
+        values, times = _column(columns, result, index, label), own_times(columns)
+        if times is None or (times.dtype.kind == "M") != (result.dates is not None):
+            times = _times(result)
+        if len(values) != len(times):
             raise ArgumentError(
-                f"The {label} values, of shape {values.shape}, have no column for {name}. Pass a "
-                "vector with one entry for each time."
+                f"The {label} values must have one row for each of the {len(times)} times, or "
+                f"their own times of the result's kind, but have {len(values)} rows."
             )
-        ax.plot(_times(result), shown(values.ravel()), style, lw=0.8, ms=5, label=label)
+        ax.plot(times, shown(values), style, lw=0.8, ms=5, label=label)
+
+
+def _column(columns: Columns, result: Result, index: int, label: str) -> np.ndarray:
+    """The values that belong to one variable: by name, or by position if they have no names."""
+    values = np.atleast_1d(to_numpy(columns.values, label))
+    values, name, labels = (
+        values.reshape(len(values), -1),
+        _variable(result, index)[1],
+        labels_of(result),
+    )
+    given = [column.casefold() for column in columns.names or ()]
+    # A variable goes by its own name, and by that of the column that observed it in the run.
+    aliases = [(k, alias) for k, alias in enumerate(labels.names or ())]
+    aliases += zip(labels.observed or (), labels.observation_names or (), strict=False)
+    index %= result.mean.shape[1]
+    for alias in [name, *(alias for k, alias in aliases if k == index)]:
+        if alias.casefold() in given:
+            return values[:, given.index(alias.casefold())]
+    if not (given and aliases) and values.shape[1] in (1, result.mean.shape[1]):
+        return values[:, min(index, values.shape[1] - 1)]
+    found = f"the columns {list(columns.names)[:10]}" if columns.names else f"shape {values.shape}"
+    raise ArgumentError(
+        f"The {label} values have {found}, and so no column for {name!r}. Rename one, or pass a "
+        "plain vector with one entry for each time."
+    )
 
 
 def _labelled(ax: Axes, result: Result, name: str) -> Axes:

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from .._errors import ArgumentError
 from .._numerics.arguments import size
 from .._numerics.precision import full_precision
-from .._workflows.running.record import matching
-from .._workflows.running.result import Result
+from .._workflows.running.result import Result, labels_of, thinning_of
+from .._workflows.running.truth import matching
 
 
 class Moments(NamedTuple):
@@ -32,15 +32,22 @@ def after(
     return values[first:]
 
 
+def truth_for(estimate: Any, truth: Any) -> Float[Array, "... state"]:
+    """`truth` arranged like the mean of a run or of one distribution."""
+    if isinstance(estimate, Result):
+        return matching(truth, estimate.mean.shape, estimate.times, labels_of(estimate))
+    return matching(truth, estimate.mean.shape)
+
+
 @full_precision
 def each_cycle(
     score: Callable[[Any, Array], Array], estimate: Any, truth: Any, burn_in: int
 ) -> Float[Array, "time ..."]:
     """`score(state, truth)` for the cycles of a run, or for one distribution."""
-    truth = matching(truth, estimate.mean.shape).astype(estimate.mean.dtype)
+    truth = truth_for(estimate, truth).astype(estimate.mean.dtype)
     if not isinstance(estimate, Result):
         return score(estimate, truth)[None]
-    states, every = estimate.states, estimate._every
+    states, every = estimate.states, thinning_of(estimate)
     if states is None:
         states, every = Moments(estimate.mean, estimate.variance), 1
     inputs = jax.tree.map(jnp.asarray, (states, truth[::every]))

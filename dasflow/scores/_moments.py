@@ -7,14 +7,13 @@ from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
 from .._numerics.factors import safe_sqrt
-from .._workflows.running.record import matching
 from .._workflows.running.result import Result
-from ._inputs import after
+from ._inputs import after, truth_for
 
 
 def rmse(result: Any, truth: Any, *, burn_in: int = 0) -> Float[Array, ""]:
     """The time mean of the root-mean-square error over the variables."""
-    return _time_mean_of_root((result.mean - matching(truth, result.mean.shape)) ** 2, burn_in)
+    return _time_mean_of_root((result.mean - truth_for(result, truth)) ** 2, burn_in)
 
 
 def spread(result: Any, *, burn_in: int = 0) -> Float[Array, ""]:

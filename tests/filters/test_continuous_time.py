@@ -107,3 +107,13 @@ def test_mollified_filter_does_not_lag_or_lead_a_moving_state():
     ts = np.arange(1.0, 41)
     result = df.assimilate(df.MollifiedEnKF(10, 0.1, 1.1), model, ts, 10 * ts, key=KEY)
     assert abs(result.mean[-1, 0] - 400) < 0.05  # a hat that is half a step off gives 0.5
+
+
+@pytest.mark.parametrize("empty", [1.1, 1.9])
+def test_an_empty_observation_does_not_cut_a_mollified_window(empty):
+    dynamics = df.ODE(lambda t, x: x - x**3, 0.01)
+    model = df.Model(dynamics, df.Observation(noise=0.1), df.Gaussian(0.2, 0.5))
+    filter = df.MollifiedEnKF(10, 0.3)
+    plain = df.assimilate(filter, model, [1, 2, 3], [0.5, -0.5, 0.3], key=KEY)
+    cut = df.assimilate(filter, model, [1, empty, 2, 3], [0.5, np.nan, -0.5, 0.3], key=KEY)
+    np.testing.assert_allclose(cut.mean[2:], plain.mean[1:], atol=1e-7)

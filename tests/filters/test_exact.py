@@ -99,3 +99,15 @@ def test_vague_prior_and_precise_sensor_for_10_000_cycles_in_float32(filter):
     # The first cycles cancel five digits of the seven, and a variance is a square.
     assert_allclose(single.variance[:20], exact.variance[:20], rtol=0.1)
     assert_allclose(single.variance[200:], exact.variance[200:], rtol=1e-2)
+
+
+def test_gradient_of_the_float32_form_equals_float64s():
+    def log_likelihood(noise):
+        observation = df.Observation([[1.0, 0.5, 0.0], [0.0, 1.0, 0.3]], noise)
+        model = df.Model(df.Linear(0.9, 0.3), observation, df.Gaussian(np.ones(3), 2.0))
+        return df.assimilate(df.Kalman(), model, [1, 2], [[1, np.nan], [0.5, 2]]).log_likelihood
+
+    exact = jax.grad(log_likelihood)(0.7), jax.hessian(log_likelihood)(0.7)
+    with enable_x64(False):
+        single = jax.grad(log_likelihood)(0.7), jax.hessian(log_likelihood)(0.7)
+    np.testing.assert_allclose(single, exact, rtol=1e-4)

@@ -67,6 +67,12 @@ def test_float64_gives_the_right_result_at_such_times():
     assert_allclose(result.mean[:, 0], [0, 0.031, 0.067], atol=5e-4)
 
 
+def test_a_score_that_reads_a_coarse_time_is_refused(float32):
+    model = df.Model(df.Linear(1.0), NOISE, df.Gaussian(0.0, 1.0), t0=UNIX)
+    with pytest.raises(df.ArgumentError, match="`objective` uses its `t`"):
+        df.loss(df.Kalman(), model, UNIX + np.arange(3), np.ones(3), objective=lambda c: late(c.t))
+
+
 def test_lone_analyses_and_slight_rounding(float32):
     with pytest.raises(df.ArgumentError, match="`noise` uses its `t`"):
         df.Gaussian(0.0, 1.0).condition(df.Observation(noise=late), 5.0, t=UNIX + 40)

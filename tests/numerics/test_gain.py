@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
-from dasflow._numerics import draws, factors
+from dasflow._numerics import draws, factors, spectra
 from dasflow._numerics.gain import Gain
 
 
@@ -46,7 +46,7 @@ def test_one_very_precise_sensor_among_many_in_float32(float32):
 @pytest.mark.parametrize("b", [0.0, 1.0])
 def test_inverse_root_derivative_at_repeated_eigenvalues(b):
     B = np.random.default_rng(2).normal(size=(6, 1))
-    check_grads(lambda B: factors.inverse_root(B @ B.T, b), (B,), order=1)
+    check_grads(lambda B: spectra.inverse_root(B @ B.T, b), (B,), order=1)
 
 
 def test_triangularise_has_exact_derivatives_also_when_singular():

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -163,3 +164,17 @@ def test_a_module_is_tuned_within_the_ranges_of_its_settings():
     assert_allclose(
         np.abs(np.diff(np.log(tuned.history["model.dynamics.noise"][:2]))), 0.15, rtol=1e-3
     )
+
+
+def test_loss_takes_a_list_of_tables():
+    frame = pd.DataFrame({"flow": NILE.ys[:, 0]}, NILE.ts)
+    by_arrays = df.loss(df.Kalman(), NILE.model, [NILE.ts[:9], NILE.ts], [NILE.ys[:9], NILE.ys])
+    assert df.loss(df.Kalman(), NILE.model, [frame.iloc[:9], frame]) == by_arrays
+
+
+@pytest.mark.parametrize(
+    "optimiser", [optax.lookahead(optax.adam(0.1), 3, 0.5), optax.contrib.sophia(0.1)]
+)
+def test_optimisers_that_need_more_than_a_gradient(optimiser):
+    tuned = tune_nile("model.observation.noise", optimiser=optimiser, steps=30, window=None)
+    assert_allclose(tuned.loss, tune_nile("model.observation.noise", window=None).loss, atol=2e-3)

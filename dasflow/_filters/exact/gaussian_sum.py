@@ -6,10 +6,12 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ..._distributions.mixture import FactoredMixture, factored_mixture
+from ..._distributions.weights import reweight
 from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._model.transition import Transition
 from ..base import Filter, Info
+from .kalman import kalman_update
 
 
 class GaussianSum(Filter):
@@ -33,5 +35,7 @@ class GaussianSum(Filter):
     def analyse(
         self, state: FactoredMixture, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[FactoredMixture, Info]:
-        posterior, log_likelihood = state.update(measurement)
+        each, evidence = jax.vmap(lambda c: kalman_update(c, measurement))(state.components)
+        log_weights, log_likelihood = reweight(state.log_weights, evidence)
+        posterior = FactoredMixture(log_weights, each.mean, each.factor)
         return posterior, {"log_likelihood": log_likelihood}

@@ -16,7 +16,6 @@ from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
 from ..._measurements.measurement import Measurement
 from ..._model.model import Model, blank_state
-from ..._model.ode import Differential
 from ..._model.sde import SDE
 from ..._model.transition import Transition
 from ..._numerics.arguments import is_traced, setting, size
@@ -91,7 +90,7 @@ class GridFilter(Filter):
             start = interval.start + interval.step_times(index)[0]
             return _step(grid, dynamics, Interval(start, interval.step_size, None, 1), key)
 
-        if isinstance(dynamics, Differential) and dynamics.stepsize_controller is not None:
+        if dynamics.is_adaptive:
             raise ArgumentError("`GridFilter` needs fixed steps, not a `stepsize_controller`.")
         moved = interval.repeat(step, state)
         noise = transition.additive_noise(state.low.size)

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.gaussian import FactoredGaussian, factored
@@ -10,7 +11,29 @@ from ..._measurements.measurement import Measurement
 from ..._model.model import Model, blank_state
 from ..._model.transition import Transition
 from ..._numerics.arguments import POSITIVE, Range, setting
+from ..._numerics.covariance import normal_log_density
+from ..._numerics.factors import lower_inverse, rotated_to_top
 from ..base import Filter, Info
+
+
+def kalman_update(
+    prior: FactoredGaussian, measurement: Measurement
+) -> tuple[FactoredGaussian, Float[Array, ""]]:
+    """The posterior and log p(y), by one rotation of the joint factor of y and x.
+
+    That keeps narrow directions beside wide ones in float32. `FactoredGaussian.update` is
+    quicker, and as good in float64 or with no fewer entries than directions of uncertainty.
+    """
+    F, m = prior.factor, measurement.y.size
+    if m >= F.shape[0] or F.dtype == jnp.float64:
+        return prior.update(measurement)
+    S, d = measurement.linearised(prior.mean, F)
+    noise = jnp.eye(m, m + F.shape[1], dtype=F.dtype)
+    R = rotated_to_top(jnp.vstack([jnp.hstack([S, F]), noise]), m, has_full_rank=True)
+    white = lower_inverse(R[:m, :m].T) @ d
+    half_log_det = measurement.noise.half_log_det + jnp.sum(jnp.log(jnp.abs(jnp.diagonal(R)[:m])))
+    posterior = FactoredGaussian(prior.mean + white @ R[:m, m:], R[m:, m:])
+    return posterior, normal_log_density(jnp.sum(white**2), half_log_det, measurement.count)
 
 
 class SquareRootKalman(Filter):
@@ -29,7 +52,7 @@ class SquareRootKalman(Filter):
     def analyse(
         self, state: FactoredGaussian, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[FactoredGaussian, Info]:
-        posterior, log_likelihood = state.update(measurement)
+        posterior, log_likelihood = kalman_update(state, measurement)
         return posterior, {"log_likelihood": log_likelihood}
 
 

@@ -82,17 +82,19 @@ class MollifiedEnKF(KalmanFlow):
 
     def forecast(self, state: Any, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
         interval, keys = transition.interval, jr.split(key)
-        is_ahead = (state.offset > 0) & (state.offset <= interval.duration)
-        done = jnp.where(is_ahead, state.offset, 0)
+        # After an empty observation the running members may lie behind its time, or still ahead.
+        is_beyond = state.offset > interval.duration
+        done = jnp.where(is_beyond, 0, state.offset)
         back = jnp.minimum(self.width, interval.duration - done)
         first = replace(
             interval, start=interval.start + done, duration=interval.duration - done - back
         )
-        x = jnp.where(is_ahead, state.running, state.particles)
+        x = jnp.where(is_beyond, state.particles, state.running)
         running = replace(transition, interval=first).sample(x, key=keys[0])
         last = Interval(interval.end - back, back, None, self._steps(transition))
         now = replace(transition, interval=last).sample(running, key=keys[1])
-        return MollifiedEnsemble(now, running, -back)
+        offset = jnp.where(is_beyond, state.offset - interval.duration, -back)
+        return MollifiedEnsemble(now, jnp.where(is_beyond, state.running, running), offset)
 
     def analyse(
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
@@ -116,11 +118,14 @@ class MollifiedEnKF(KalmanFlow):
             begins = start + h * jnp.arange(steps, dtype=t.dtype)
             return lax.scan(step, x, (begins, shares, jr.split(key, (steps, 2))))[0]
 
-        x, width = (
-            self._inflate(Ensemble(state.running), measurement, key)[0].particles,
-            jnp.full_like(t, self.width),
+        overlaps = state.offset > 0  # the last window is still open, so this one starts now
+        x, offset = (
+            jnp.where(overlaps, state.particles, state.running),
+            jnp.minimum(state.offset, 0),
         )
-        x = half(x, t + state.offset, -state.offset, hat[1:], keys[0])
+        x = self.before_update(Ensemble(x), measurement, key=key)[0].particles
+        width = jnp.full_like(t, self.width)
+        x = half(x, t + offset, -offset, hat[1:], keys[0])
         running = half(x, t, width, hat[-2::-1], keys[1])
         now, info = super().analyse(Ensemble(state.particles), measurement, key=keys[2])
         return MollifiedEnsemble(now.particles, running, width), info

@@ -27,7 +27,8 @@ class _SquareRoot(EnsembleFilter):
         super().__init__(members, inflation, localisation)
         self.rotate = bool(rotate)
 
-    def _redraws(self) -> bool:
+    @property
+    def redraws_members(self) -> bool:
         return self.rotate
 
     @abc.abstractmethod

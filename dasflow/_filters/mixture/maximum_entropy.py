@@ -1,7 +1,7 @@
 """The maximum entropy filter of Eyink and Kim (2006), after Sondergaard and Lermusiaux, app. A."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -37,12 +37,15 @@ class MaximumEntropy(EnsembleFilter):
 
     climate: GaussianMixture
 
+    takes_localisation: ClassVar[bool] = False
+
     def __init__(self, members: int, climate: GaussianMixture, inflation: Any = 1.0):
         super().__init__(members, inflation)
         example = "GaussianMixture(weights, means, covs)"
         self.climate = instance(climate, "climate", GaussianMixture, example)
 
-    def _redraws(self) -> bool:
+    @property
+    def redraws_members(self) -> bool:
         return True
 
     def update(

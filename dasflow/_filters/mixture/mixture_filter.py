@@ -128,7 +128,8 @@ class MixtureFilter(EnsembleFilter):
             "effective_size": jnp.mean(sizes),
         }
 
-    def _redraws(self) -> bool:
+    @property
+    def redraws_members(self) -> bool:
         return True
 
     def _needed_share(self, anomalies: Float[Array, "member n"]) -> Float[Array, ""]:

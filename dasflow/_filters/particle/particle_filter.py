@@ -40,6 +40,7 @@ class ParticleFilter(EnsembleFilter):
     proposal: Proposal
 
     is_weighted: ClassVar[bool] = True
+    takes_localisation: ClassVar[bool] = False
 
     def __init__(
         self,

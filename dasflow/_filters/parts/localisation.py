@@ -24,11 +24,14 @@ from ..._numerics.arguments import (
 )
 from ..._numerics.covariance import Dense
 from ..._numerics.factors import safe_sqrt
+from ..._numerics.memory import check_memory, host_memory
+from ..._numerics.trees import replace
 from .tapers import GaspariCohn, Taper
 
 # Up to this many observations every variable lists all of them, so any radius will do.
 _FEW_OBSERVATIONS = 128
 _NUMBERS_AT_ONCE = 2**20
+_BYTES_WHILE_LISTING = 40
 
 
 class Localisation(eqx.Module):
@@ -95,6 +98,10 @@ class Localisation(eqx.Module):
 
     def ranges(self) -> dict[str, Range]:
         return {"radius": POSITIVE._replace(high=self._max_radius)}
+
+    def for_copies(self, copies: int) -> "Localisation":
+        """The localisation of this many states side by side, each with the same places."""
+        return replace(self, _copies=copies)
 
     def map(
         self,
@@ -187,10 +194,22 @@ def _nearby(
     divisor = np.where(box > 0, box, 1)  # the remainder is taken twice, as -1e-20 % 1 is 1
     sites, others = (np.where(box > 0, x % divisor % divisor, x) for x in (sites, others))
     tree = cKDTree(others, boxsize=box)
-    count = len(others)
-    if reach < math.inf:
-        count = max(
-            int(tree.query_ball_point(sites, reach * (1 - 1e-12), return_length=True).max()), 1
+
+    def longest_list(sites: np.ndarray) -> int:
+        if reach == math.inf:
+            return len(others)
+        lengths = tree.query_ball_point(sites, reach * (1 - 1e-12), return_length=True)
+        return max(int(lengths.max()), 1)
+
+    # Counting for all sites takes as long as their lists are, so a few are counted first.
+    for some in (sites[:: -(-len(sites) // 64)], sites):
+        count = longest_list(some)
+        check_memory(
+            _BYTES_WHILE_LISTING * len(sites) * count,
+            f"Listing {count:,} neighbours for each of {len(sites):,} places",
+            "Use a smaller `radius` or `max_radius`, in the units of the coordinates, or a filter "
+            "without localisation.",
+            host_memory(),
         )
     distances, neighbours = (x.reshape(-1, count) for x in tree.query(sites, count))
     order = np.argsort(neighbours, axis=1)

@@ -1,6 +1,6 @@
 """The GMM-DO filter of Sondergaard and Lermusiaux (2013)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -50,6 +50,8 @@ class GMMDO(EnsembleFilter):
     mixture: MixtureFit
     truncation: Float[Array, ""] | None
     scale: Float[Array, "..."]
+
+    takes_localisation: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -133,7 +135,8 @@ class GMMDO(EnsembleFilter):
             "modes": jnp.sum(is_active, dtype=jnp.int32),
         }
 
-    def _redraws(self) -> bool:
+    @property
+    def redraws_members(self) -> bool:
         return True
 
     def _scale(self, x: Float[Array, " state"]) -> Float[Array, " state"]:

@@ -25,8 +25,9 @@ from ..._distributions.low_rank import LowRankEnsemble, centred
 from ..._model.ode import Differential
 from ..._model.sde import SDE
 from ..._numerics import draws
-from ..._numerics.factors import lower_inverse, principal_axes, safe_sqrt
+from ..._numerics.factors import lower_inverse, safe_sqrt
 from ..._numerics.rk4 import RK4
+from ..._numerics.spectra import principal_axes
 from ..._numerics.stepping import Interval, solve_fixed
 from ..._numerics.trees import replace
 

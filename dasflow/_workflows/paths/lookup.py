@@ -57,6 +57,17 @@ def _with_value(node: Any, names: list[str], value: Any) -> Any:
     return dict(zip(node, values, strict=True)) if isinstance(node, dict) else type(node)(values)
 
 
+def check_across_settings(node: Any) -> None:
+    """Run the checks that involve several of a module's settings, which replacing one skips."""
+    if isinstance(node, eqx.Module):
+        for kind in type(node).__mro__:
+            if "__check_init__" in vars(kind):
+                kind.__check_init__(node)  # type: ignore[attr-defined]
+    for child in _children(node).values():
+        if isinstance(child, Filter):
+            check_across_settings(child)
+
+
 def range_of(setup: Setup, path: str) -> Range:
     """The range that the setting's owner declares for it."""
     parent, _, name = path.rpartition(".")

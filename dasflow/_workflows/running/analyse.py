@@ -14,8 +14,8 @@ from ..._numerics.arguments import instance, is_traced
 from ..._numerics.precision import full_precision
 from ..._numerics.shards import on_each_shard
 from ..._numerics.trees import cast, floats_as_arrays, replace
+from .arguments import key_for
 from .driver import all_finite, analyse_if_observed
-from .record import key_for
 
 
 def analyse(

@@ -11,17 +11,19 @@ from jaxtyping import PRNGKeyArray
 
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter
-from ..._model.model import Model, blank_state, for_compiling, model_times
+from ..._model.model import Model, for_compiling
+from ..._model.resolution import check_prior_width
 from ..._model.schedule import from_clock
 from ..._numerics.arguments import instance, is_traced, size
 from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.shards import on_each_shard
 from ..._numerics.trees import floats_as_arrays, replace
-from .driver import Carry, Cycles, first_estimate, run_cycles, starting_from
+from .arguments import check_pair, key_for
+from .cycles import Cycles, make_cycles
+from .driver import Carry, first_estimate, run_cycles, starting_from
 from .keeping import Save
-from .record import check_pair, key_for, make_cycles
+from .record import Record, as_record, unobserved_record
 from .result import Result, RunState
-from .tables import labels_for, unpack
 
 
 def assimilate(
@@ -62,33 +64,10 @@ def assimilate(
         RunError: if the run fails. It names the time and the cause, and holds the partial result.
     """
     check_pair(filter, model)
-    save = instance(save or Save(), "save", Save, "Save(states=True)")
-    if state is not None:
-        instance(state, "state", RunState, "the `.state` of an earlier result")
-    ts, ys, names = unpack(ts, ys, model)
-    cycles, clocks = make_cycles(model, ts, ys, state)
-    carry, fields = _run(
-        floats_as_arrays(filter),
-        for_compiling(model),
-        None if state is None else state.estimate,
-        cycles,
-        key_for(filter, key),
-        save,
-        None if window is None else size(window, "window"),
-        bool(progress),
-    )
-    done = carry.completed
-    clock = jnp.asarray(clocks)[done] if is_traced(done) else clocks[int(done)]
-    result = Result(
-        times=from_clock(clocks[1:]),
-        state=RunState(carry.estimate, fields.pop("cycles"), clock),
-        status=carry.status,
-        _every=save.every,
-        _labels=labels_for(model, ts, names, fields["mean"].shape[1]),
-        **fields,
-    )
+    options: dict[str, Any] = {"state": state, "window": window, "progress": progress}
+    result = run_record(filter, model, as_record(model, ts, ys), key, save, **options)
     if throw:
-        _raise_if_failed(result, filter)
+        raise_if_failed(result, filter)
     return result
 
 
@@ -99,6 +78,7 @@ def forecast(
     *,
     key: PRNGKeyArray | None = None,
     state: RunState | None = None,
+    throw: bool = True,
     **options: Any,
 ) -> Result:
     """Predict the state at the times `ts` from `state` (or the prior), with no observations.
@@ -106,10 +86,53 @@ def forecast(
     It is `assimilate` with every entry missing, and takes the same options.
     """
     check_pair(filter, model)
-    missing = np.full(
-        (model_times(model, ts).size, model.observation.size(blank_state(model))), np.nan
+    result = run_record(filter, model, unobserved_record(model, ts), key, state=state, **options)
+    if throw:
+        raise_if_failed(result, filter)
+    return result
+
+
+def run_record(
+    filter: Filter,
+    model: Model,
+    record: Record,
+    key: PRNGKeyArray | None,
+    save: Save | None = None,
+    *,
+    state: RunState | None = None,
+    window: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """`assimilate` on a record, without raising if the run fails."""
+    save = instance(save or Save(), "save", Save, "Save(states=True)")
+    if state is not None:
+        instance(state, "state", RunState, "the `.state` of an earlier result")
+    cycles, clocks = make_cycles(model, record, state)
+    carry, fields = _run(
+        floats_as_arrays(filter),
+        for_compiling(model),
+        None if state is None else state.estimate,
+        cycles,
+        key_for(filter, key),
+        save,
+        None if window is None else size(window, "window"),
+        bool(progress),
     )
-    return assimilate(filter, model, ts, missing, key=key, state=state, **options)
+    if save.innovations and cycles.seen is not None:
+        with jax.debug_nans(False):  # these mark gaps, not faults
+            fields["innovations"] = jnp.where(cycles.seen, fields["innovations"], jnp.nan)
+    if state is None and not is_traced((fields["variance"], model.prior)):
+        check_prior_width(model.prior.variance, fields["variance"])
+    done = carry.completed
+    clock = jnp.asarray(clocks)[done] if is_traced(done) else clocks[int(done)]
+    return Result(
+        times=from_clock(clocks[1:]),
+        state=RunState(carry.estimate, fields.pop("cycles"), clock),
+        status=carry.status,
+        _every=save.every,
+        _labels=record.labels,
+        **fields,
+    )
 
 
 @on_each_shard
@@ -140,7 +163,7 @@ def _run(
         "The result",
         "Thin it with Save(every=), or run it in parts with `state=`.",
     )
-    failed_at = jnp.where(carry.status == Status.OK.value, -1, carry.completed)
+    failed_at = jnp.where(carry.is_ok, -1, carry.completed)
     return carry, fields | {"failed_at": failed_at, "cycles": cycles.numbers[0] + carry.completed}
 
 
@@ -159,7 +182,7 @@ def _outline(estimate: Any) -> str:
     return f"{type(estimate).__name__}({leaves})"
 
 
-def _raise_if_failed(result: Result, filter: Filter) -> None:
+def raise_if_failed(result: Result, filter: Filter) -> None:
     # Under `vmap` the cycle and the status of one failed run are still known, packed as one number.
     packed = result.failed_at * len(Status) + result.status
     packed = eqxi.unvmap_max(packed) if is_traced(packed) else packed
@@ -167,11 +190,8 @@ def _raise_if_failed(result: Result, filter: Filter) -> None:
         return
     index, code = divmod(int(packed), len(Status))
     time = "" if is_traced(result.times) else f"t = {result.times[index]:.12g}, "
-    time = (
-        time
-        if result.dates is None
-        else f"{np.datetime_as_string(result.dates[index], 'auto')}, {time}"
-    )
+    if result.dates is not None:
+        time = f"{np.datetime_as_string(result.dates[index], 'auto')}, {time}"
     raise RunError(
         f"{type(filter).__name__} failed at {time}index {index} of `ts`: {Status(code).cause}. "
         "The cycles before it are in this error's `.result`; `throw=False` returns them.",

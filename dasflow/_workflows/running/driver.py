@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -13,24 +12,17 @@ from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter, Info
 from ..._measurements.measurement import Measurement
 from ..._model.model import Model, blank_state, dtype_of, factorised
-from ..._model.schedule import Schedule
 from ..._model.transition import Transition
 from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.precision import full_precision
 from ..._numerics.trees import cast, nan_unless, replace, select
-from .keeping import Save
+from .cycles import Cycles
+from .keeping import Save, kept_of_forecast, kept_of_state
 from .objectives import Cycle, Objective, evaluate
 from .progress import report_cycle
 
-
-class Cycles(eqx.Module):
-    """The inputs of a run. Every leaf has a leading time axis."""
-
-    schedule: Schedule
-    ys: Float[Array, "time obs"]
-    numbers: Int[Array, " time"]  # counted from the start of the first call, across resumptions
-    has_gaps: bool = eqx.field(static=True)
-    truth: Float[Array, "time state"] | None = None
+# A cycle holds about this many copies of the filter's state.
+_COPIES = 8
 
 
 class Carry(NamedTuple):
@@ -39,6 +31,22 @@ class Carry(NamedTuple):
     estimate: Any
     status: Int[Array, ""]
     completed: Int[Array, ""]
+
+    @property
+    def is_ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK.value
+
+
+class _Loop(NamedTuple):
+    carry: Carry
+    thinned: dict[str, Any] | None  # what `Save(every=)` has kept so far
+
+
+class _Step(NamedTuple):
+    position: Int[Array, ""]
+    cycle: Cycles
+    forecast_key: PRNGKeyArray
+    analysis_key: PRNGKeyArray
 
 
 def starting_from(estimate: Any) -> Carry:
@@ -50,9 +58,7 @@ def first_estimate(filter: Filter, model: Model, key: PRNGKeyArray) -> Any:
     """The filter's state at the model's start time."""
     estimate = cast(filter, dtype_of(model)).init(factorised(model), key=jr.fold_in(key, 0))
     advice = "Use fewer members, or an ensemble filter in place of one that holds a covariance."
-    check_memory(
-        8 * bytes_of(estimate), "The filter's state", advice
-    )  # a cycle holds about 8 copies
+    check_memory(_COPIES * bytes_of(estimate), "The filter's state", advice)
     return estimate
 
 
@@ -71,75 +77,72 @@ def run_cycles(
 ) -> tuple[Carry, dict[str, Any]]:
     """Scan the cycles. Returns the last carry and the fields of the `Result`."""
     filter, cycles = cast((filter, cycles), dtype_of(model))
-    _check_columns(cycles.ys, model)
+    _check_columns(cycles.values, model)
     model, total = factorised(model), cycles.numbers.size
-    keys = jax.vmap(lambda number: jr.split(jr.fold_in(key, number + 1)))(cycles.numbers)
 
-    def step(
-        carried: tuple[Carry, Any], inputs: tuple[Array, Cycles, Array]
-    ) -> tuple[tuple[Carry, Any], dict[str, Any]]:
-        (carry, thinned), (index, now, keys) = carried, inputs
+    def advance(loop: _Loop, step: _Step) -> tuple[_Loop, dict[str, Any]]:
+        carry, number = loop.carry, step.cycle.numbers
         if window is not None:
-            starts_window = (now.numbers % window == 0) & (now.numbers > 0)
+            starts_window = (number % window == 0) & (number > 0)
             carry = select(starts_window, lax.stop_gradient(carry), carry)
-        carry, outputs = _cycle(filter, model, carry, now, keys, save)
-        is_ok = carry.status == Status.OK.value
-        kept = nan_unless(is_ok, save._of_state(carry.estimate))
+        carry, outputs = _cycle(filter, model, carry, step, save)
+        kept = nan_unless(carry.is_ok, kept_of_state(save, carry.estimate))
         if scores is not None:
-            reported = (outputs[name] for name in ("mean", "variance", "log_likelihoods"))
-            cycle = Cycle(now.schedule.times, now.ys, now.truth, carry.estimate, *reported)
-            outputs["scores"] = nan_unless(
-                is_ok, {k: evaluate(fn, cycle) for k, fn in scores.items()}
-            )
+            outputs["scores"] = nan_unless(carry.is_ok, _scored(scores, step.cycle, carry, outputs))
         if progress:
-            report_cycle(index, total)
-        if thinned is None:
-            return (carry, None), outputs | kept
+            report_cycle(step.position, total)
+        if loop.thinned is None:
+            return _Loop(carry, None), outputs | kept
         # The last row of each buffer takes the cycles that are not kept.
-        row = jnp.where(index % save.every == 0, index // save.every, -1)
-        return (carry, jax.tree.map(lambda all, one: all.at[row].set(one), thinned, kept)), outputs
+        row = jnp.where(step.position % save.every == 0, step.position // save.every, -1)
+        thinned = jax.tree.map(lambda all, one: all.at[row].set(one), loop.thinned, kept)
+        return _Loop(carry, thinned), outputs
 
     buffers = None
     if save.every > 1:
-        rows, shapes = -(-total // save.every) + 1, jax.eval_shape(save._of_state, carry.estimate)
+        rows = -(-total // save.every) + 1
+        shapes = jax.eval_shape(lambda state: kept_of_state(save, state), carry.estimate)
         buffers = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
-    indices = jnp.arange(total, dtype=jnp.int32)
-    (carry, buffers), outputs = lax.scan(step, (carry, buffers), (indices, cycles, keys))
-    return carry, outputs | jax.tree.map(lambda all: all[:-1], buffers or {})
+    keys = jax.vmap(lambda number: jr.split(jr.fold_in(key, number + 1)))(cycles.numbers)
+    steps = _Step(jnp.arange(total, dtype=jnp.int32), cycles, keys[:, 0], keys[:, 1])
+    end, outputs = lax.scan(advance, _Loop(carry, buffers), steps)
+    return end.carry, outputs | jax.tree.map(lambda all: all[:-1], end.thinned or {})
 
 
 def _cycle(
-    filter: Filter, model: Model, carry: Carry, now: Cycles, keys: Array, save: Save
+    filter: Filter, model: Model, carry: Carry, step: _Step, save: Save
 ) -> tuple[Carry, dict[str, Any]]:
     """One forecast and analysis, and the check that they gave numbers."""
-    was_ok, interval = carry.status == Status.OK.value, now.schedule.intervals
-    if getattr(model.dynamics, "stepsize_controller", None) is not None:
-        # Do not let an adaptive solver struggle through every cycle that follows a failure.
-        interval = replace(interval, duration=jnp.where(was_ok, interval.duration, 0))
+    now, interval = step.cycle, step.cycle.schedule.intervals
+    if model.dynamics.is_adaptive:
+        # Do not let the solver struggle through every cycle that follows a failure.
+        interval = replace(interval, duration=jnp.where(carry.is_ok, interval.duration, 0))
     transition = Transition(model.dynamics, interval)
     measurement = model.observation.at(
-        now.schedule.times, now.ys, has_gaps=now.has_gaps, transition=transition
+        now.schedule.times, now.ys, has_gaps=now.seen is not None, transition=transition
     )
-    forecast = filter.forecast(carry.estimate, transition, key=keys[0])
-    estimate, info = analyse_if_observed(filter, forecast, measurement, keys[1])
+    forecast = filter.forecast(carry.estimate, transition, key=step.forecast_key)
+    estimate, info = analyse_if_observed(filter, forecast, measurement, step.analysis_key)
 
-    outputs: dict[str, Any] = {
-        "mean": info.pop("mean"),
-        "variance": info.pop("variance"),
-        "log_likelihoods": info.pop("log_likelihood"),
-    }
+    mean, variance, log_likelihood = map(info.pop, ("mean", "variance", "log_likelihood"))
     status = _first_fault(
         (Status.FORECAST_NOT_FINITE, all_finite(forecast.mean**2)),
         (Status.BAD_OBSERVATION, measurement.is_valid),
-        (Status.IMPOSSIBLE_OBSERVATION, measurement.is_possible(outputs["log_likelihoods"])),
-        (Status.ANALYSIS_NOT_FINITE, all_finite(*outputs.values(), estimate.mean)),
+        (Status.IMPOSSIBLE_OBSERVATION, measurement.is_possible(log_likelihood)),
+        (Status.ANALYSIS_NOT_FINITE, all_finite(mean, variance, log_likelihood, estimate.mean)),
     )
-    for earlier in (now.schedule.status, carry.status):
-        status = status if earlier is None else jnp.where(earlier == 0, status, earlier)
+    if now.schedule.status is not None:
+        status = jnp.where(now.schedule.status == Status.OK.value, status, now.schedule.status)
+    status = jnp.where(carry.is_ok, status, carry.status)
     is_ok = status == Status.OK.value
 
-    outputs["diagnostics"] = info | {"observed": measurement.count.astype(jnp.int32)}
-    outputs |= save._of_forecast(forecast, measurement)
+    outputs = {
+        "mean": mean,
+        "variance": variance,
+        "log_likelihoods": log_likelihood,
+        "diagnostics": info | {"observed": measurement.count.astype(jnp.int32)},
+        **kept_of_forecast(save, forecast, measurement),
+    }
     estimate = select(is_ok, estimate, carry.estimate)
     completed = carry.completed + is_ok.astype(jnp.int32)
     return Carry(estimate, status, completed), nan_unless(is_ok, outputs)
@@ -171,6 +174,21 @@ def analyse_if_observed(
 
 def all_finite(*arrays: Array) -> Bool[Array, ""]:
     return jnp.all(jnp.isfinite(jnp.concatenate([jnp.ravel(array) for array in arrays])))
+
+
+def _scored(
+    scores: dict[str, Objective], now: Cycles, carry: Carry, outputs: dict[str, Any]
+) -> dict[str, Array]:
+    cycle = Cycle(
+        t=now.schedule.times,
+        y=now.ys,
+        truth=now.truth,
+        state=carry.estimate,
+        mean=outputs["mean"],
+        variance=outputs["variance"],
+        log_likelihood=outputs["log_likelihoods"],
+    )
+    return {name: evaluate(fn, cycle) for name, fn in scores.items()}
 
 
 def _first_fault(*checks: tuple[Status, Bool[Array, ""]]) -> Int[Array, ""]:

@@ -53,25 +53,25 @@ class Save(eqx.Module):
         self.fn = None if fn is None else function(fn, "fn", "the filter's state")
         self.every = size(every, "every")
 
-    def _of_state(self, state: Any) -> dict[str, Any]:
-        """The parts of `state` to keep, by the name of their field in the result."""
-        kept = {"states": state} if self.states else {}
-        if self.cov:
-            kept["cov"] = state.cov
-        if self.fn is not None:
-            kept["custom"] = call(self.fn, "fn(state)", state)
-        return kept
 
-    def _of_forecast(self, forecast: Any, measurement: Measurement) -> dict[str, Any]:
-        """The same for the state before the analysis."""
-        kept = (
-            {"innovations": _normalised_innovation(forecast, measurement)}
-            if self.innovations
-            else {}
-        )
-        if self.forecast:
-            kept |= {"forecast_mean": forecast.mean, "forecast_variance": forecast.variance}
-        return kept
+def kept_of_state(save: Save, state: Any) -> dict[str, Any]:
+    """The parts of `state` to keep, by the name of their field in the result."""
+    kept = {"states": state} if save.states else {}
+    if save.cov:
+        kept["cov"] = state.cov
+    if save.fn is not None:
+        kept["custom"] = call(save.fn, "fn(state)", state)
+    return kept
+
+
+def kept_of_forecast(save: Save, forecast: Any, measurement: Measurement) -> dict[str, Any]:
+    """The same for the state before the analysis."""
+    kept = {}
+    if save.innovations:
+        kept["innovations"] = _normalised_innovation(forecast, measurement)
+    if save.forecast:
+        kept |= {"forecast_mean": forecast.mean, "forecast_variance": forecast.variance}
+    return kept
 
 
 def _normalised_innovation(forecast: Any, measurement: Measurement) -> Float[Array, " obs"]:
@@ -86,5 +86,4 @@ def _normalised_innovation(forecast: Any, measurement: Measurement) -> Float[Arr
         Y, d = single.anomalies(members.particles)
         predicted = members.with_particles(Y)
         d, variance = d - predicted.mean, predicted.variance
-    z = d / jnp.sqrt(1 + variance)
-    return z if measurement.seen is None else jnp.where(measurement.seen, z, jnp.nan)
+    return d / jnp.sqrt(1 + variance)

@@ -1,35 +1,110 @@
-"""Check a user's arguments and turn them into the driver's inputs."""
+"""Turn whatever the user gave as times, observations and truth into records."""
 
-from typing import Any
+import math
+import warnings
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from ..._errors import ArgumentError
-from ..._filters.base import Filter
-from ..._model.model import Model, blank_state, dtype_of, model_times, schedule_for
-from ..._numerics.arguments import instance, is_traced, random_key, size, to_data, to_float
-from .driver import Cycles
-from .result import RunState
-from .tables import unpack
+from ..._model.calendar import as_dates
+from ..._model.model import Model, blank_state, dtype_of, model_times
+from ..._numerics.arguments import is_traced, to_data, to_numpy
+from ..._numerics.memory import check_memory, host_memory
+from .labels import Labels, labels_for, observed_variables
+from .tables import Columns, is_table, unpack
+from .truth import matching
 
 
-def check_pair(filter: Filter, model: Model) -> None:
-    instance(filter, "filter", Filter, "EnKF(members=40)")
-    instance(model, "model", Model, "Model(dynamics, observation, prior)")
+class Record(NamedTuple):
+    """One series of observations, checked against a model. Every verb takes this.
+
+    Attributes:
+        times: in the model's own time, as NumPy float64 if they are known.
+        values: with NaN for gaps, or None if they are still to be drawn.
+    """
+
+    times: Any
+    values: Any
+    labels: Labels
+    truth: Any = None
 
 
-def key_for(filter: Filter, key: Any) -> PRNGKeyArray:
-    """The user's key. A filter that draws nothing may go without."""
-    if key is None and not filter.is_random:
-        return jr.key(0)
-    return random_key(key, f"`{type(filter).__name__}`")
+def as_record(model: Model, ts: Any, ys: Any, truth: Any = None) -> Record:
+    """The record in `ts` and `ys`, or in a table that stands for both."""
+    columns = _in_models_order(unpack(ts) if ys is None else unpack(ys, alongside=True), model)
+    if ys is None and columns.times is None:
+        raise ArgumentError(
+            "`ys` is needed, unless `ts` is a table with its own times: a DataFrame, a DataArray "
+            "with a time coordinate or the result of `read_observations`."
+        )
+    ts = columns.times if ys is None else ts
+    times, dates = model_times(model, ts), as_dates(ts, "ts")
+    values = _as_matrix(columns.values, times.size)
+    if ys is not None:
+        _check_same_dates(dates, columns.times)
+    model.observation.check_values(values, dtype_of(model), "ys")
+    labels = labels_for(model, dates, columns.names)
+    if truth is not None:
+        truth = matching(truth, (times.size, blank_state(model).size), times, labels)
+    return Record(times, values, labels, truth)
 
 
-def as_observations(ys: Any, count: int) -> Float[Array, "time obs"]:
-    """`ys` as a float matrix with `count` rows."""
+def as_records(model: Model, ts: Any, ys: Any, truth: Any) -> list[Record]:
+    """The same for one record or several."""
+    if ys is None and _is_list_of(ts, is_table):
+        ys = [None] * len(ts)
+    elif _is_list_of(ts, lambda times: _axes(times) == 1):
+        if ys is None:
+            raise ArgumentError(
+                "`ts` holds several records' times, so `ys` must hold their values."
+            )
+    elif _is_stack(ys):
+        ts = [ts] * len(ys)
+    else:
+        return [as_record(model, ts, ys, truth)]
+    truth = [None] * len(ys) if truth is None else truth
+    if not len(ts) == len(ys) == len(truth):
+        raise ArgumentError(
+            f"`ts` and `truth` must have one entry for each of the {len(ys)} records."
+        )
+    return [as_record(model, *each) for each in zip(ts, ys, truth, strict=True)]
+
+
+def holds_data(ts: Any) -> bool:
+    """Whether `ts` is one table of observations or several, and not just times."""
+    return is_table(ts) or _is_list_of(ts, is_table)
+
+
+def unobserved_record(model: Model, ts: Any) -> Record:
+    """A record of these times in which every entry is missing."""
+    times = model_times(model, ts)
+    shape = times.size, model.observation.size(blank_state(model))
+    check_memory(4 * math.prod(shape), "This forecast", "Use fewer times.", host_memory())
+    values = np.broadcast_to(np.array(np.nan, dtype_of(model)), shape)
+    return Record(times, values, labels_for(model, as_dates(ts, "ts"), None))
+
+
+def _is_list_of(value: Any, test: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0 and test(value[0])
+
+
+def _is_stack(ys: Any) -> bool:
+    if eqx.is_array(ys):
+        return ys.ndim == 3
+    return _is_list_of(ys, lambda first: _axes(first) == 2 or is_table(first))
+
+
+def _axes(value: Any) -> int:
+    """Like `np.ndim`, but by the first entries alone, so that ragged lists are reported later."""
+    if isinstance(value, list | tuple | range):
+        return 1 + (_axes(value[0]) if len(value) else 0)
+    return np.ndim(value)
+
+
+def _as_matrix(ys: Any, count: int) -> Float[Array, "time obs"]:
     values = to_data(ys, "ys")
     if values.ndim < 2 and (count == 1 or values.size == count):
         values = values.reshape(count, -1)
@@ -45,57 +120,37 @@ def as_observations(ys: Any, count: int) -> Float[Array, "time obs"]:
     return values
 
 
-def make_cycles(
-    model: Model, ts: Any, ys: Any, state: RunState | None = None, *, truth: Any = None
-) -> tuple[Cycles, Float[Array, "time+1 3"]]:
-    """The cycles of a run from the model's start or from `state`, and their clocks."""
-    ts, ys, _ = unpack(ts, ys, model)
-    times = model_times(model, ts)
-    values = as_observations(ys, times.size)
-    model.observation.check_values(values, dtype_of(model), "ys")
-    schedule, clocks = schedule_for(model, times, None if state is None else state._clock)
-    numbers: Any = np.arange(times.size, dtype=np.int32) + (0 if state is None else state.cycles)
-    has_gaps = is_traced(values) or bool(np.isnan(values).any())
-    if truth is not None:
-        truth = matching(truth, (times.size, blank_state(model).size))
-    return Cycles(schedule, values, numbers, has_gaps, truth), clocks
+def _in_models_order(columns: Columns, model: Model) -> Columns:
+    """Put columns that bear the names of the observed variables in the observation's order."""
+    if columns.names is None or model.names is None:
+        return columns
+    given = [name.casefold() for name in columns.names]
+    needed = [model.names[index].casefold() for index in observed_variables(model)]
+    if given == needed or len(given) != len(needed):
+        return columns
+    if sorted(given) == sorted(set(needed)):
+        order = [given.index(name) for name in needed]
+        values = to_numpy(columns.values, "ys")[:, order]
+        return Columns(columns.times, values, tuple(columns.names[k] for k in order))
+    variables = {name.casefold() for name in model.names}
+    for name, wanted in zip(given, needed, strict=True):
+        if name != wanted and name in variables:
+            warnings.warn(
+                f"The column {name!r} of `ys` is taken by its position as an observation of "
+                f"{wanted!r}. Name the columns {needed[:10]} to match them by name.",
+                stacklevel=4,
+            )
+            break
+    return columns
 
 
-def matching(truth: Any, shape: tuple[int, ...]) -> Float[Array, "... state"]:
-    """`truth` with the estimate's shape."""
-    values = to_float(truth, "truth")
-    if shape not in (values.shape, (*values.shape, 1)):
-        raise ArgumentError(
-            f"`truth` must have the estimate's shape, {shape}, but has shape {values.shape}."
+def _check_same_dates(dates: np.ndarray | None, own_times: Any) -> None:
+    is_dated = getattr(getattr(own_times, "dtype", None), "kind", None) == "M"
+    own = as_dates(own_times, "ys") if is_dated and dates is not None else None
+    if own is not None and dates is not None and np.any(own != dates):
+        k = np.argmax(own != dates)
+        warnings.warn(
+            f"Row {k} of `ys` is dated {own[k]}, but is used at ts[{k}] = {dates.flat[k]}. To use "
+            "its own dates, pass the table in place of both.",
+            stacklevel=4,
         )
-    return values.reshape(shape)
-
-
-def records_of(ts: Any, ys: Any, truth: Any) -> list[tuple[Any, Any, Any]]:
-    """The times, observations and truth of each record, for one record or several."""
-    is_list = isinstance(ys, list | tuple) and len(ys) > 0
-    has_own_times = isinstance(ts, list | tuple) and len(ts) > 0 and np.ndim(ts[0]) == 1
-    is_stack = np.ndim(ys[0]) == 2 if is_list else eqx.is_array(ys) and ys.ndim == 3
-    if not (has_own_times or is_stack):
-        return [(ts, ys, truth)]
-    if ys is None:
-        raise ArgumentError("`ts` holds several records' times, so `ys` must hold their values.")
-    columns = (
-        ts if has_own_times else [ts] * len(ys),
-        ys,
-        [None] * len(ys) if truth is None else truth,
-    )
-    if len({len(column) for column in columns}) > 1:
-        raise ArgumentError(
-            f"`ts` and `truth` must have one entry for each of the {len(ys)} records."
-        )
-    return list(zip(*columns, strict=True))
-
-
-def check_burn_in(burn_in: int, cycles: int) -> int:
-    """The number of cycles that count."""
-    if size(burn_in, "burn_in", minimum=0) >= cycles:
-        raise ArgumentError(
-            f"`burn_in` must be below the {cycles} cycles of `ts`, but got {burn_in}."
-        )
-    return cycles - int(burn_in)

@@ -11,7 +11,8 @@ from ..._errors import Status
 from ..._model.schedule import from_clock
 from ..._numerics.arguments import is_traced
 from ..._numerics.printing import brief
-from .tables import Labels, result_dataset
+from .dataset import result_dataset
+from .labels import Labels
 
 if TYPE_CHECKING:
     import xarray
@@ -33,6 +34,11 @@ class RunState(eqx.Module):
     def time(self) -> Any:
         """The time at which the estimate holds."""
         return from_clock(self._clock)
+
+
+def clock_of(state: RunState) -> Float[Array, " 3"]:
+    """The state's exact time."""
+    return state._clock
 
 
 class Result(eqx.Module):
@@ -87,8 +93,7 @@ class Result(eqx.Module):
     @property
     def dates(self) -> np.ndarray | None:
         """The observation times as dates, if they were given so."""
-        dates = self._labels.dates
-        return None if dates is None else np.frombuffer(dates, "datetime64[us]")
+        return self._labels.as_dates()
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -102,7 +107,7 @@ class Result(eqx.Module):
 
     def to_xarray(self) -> "xarray.Dataset":
         """The arrays and diagnostics with their times and names. Saved ensembles are included."""
-        return result_dataset(self)
+        return result_dataset(self, self._every)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or is_traced(self.status) or self.status.ndim > 0:
@@ -112,3 +117,12 @@ class Result(eqx.Module):
         outcome = f"log_likelihood={self.log_likelihood:.6g}" if self.ok else failure
         shape = f"{cycles} cycles, {variables} variables"
         return f"Result({shape}, {outcome}, diagnostics={list(self.diagnostics)})"
+
+
+def labels_of(result: Result) -> Labels:
+    return result._labels
+
+
+def thinning_of(result: Result) -> int:
+    """`Save.every` of its run."""
+    return result._every

@@ -1,6 +1,5 @@
 """Turn a grid of settings into groups that each compile once."""
 
-import inspect
 import itertools
 import numbers
 from collections.abc import Collection, Mapping
@@ -11,12 +10,12 @@ import jax
 import numpy as np
 
 from ..._errors import ArgumentError
-from ..._model.model import for_compiling
+from ..._model.model import for_compiling, same_clock
 from ..._numerics.arguments import instance, setting, size
 from ..._numerics.covariance import covariance_setting
 from ..._numerics.trees import floats_as_arrays
-from ..paths.lookup import Setup, is_static, look_up, range_of, with_values
-from ..running.record import check_pair
+from ..paths.lookup import Setup, check_across_settings, is_static, look_up, range_of, with_values
+from ..running.arguments import check_pair
 
 
 class Axis(NamedTuple):
@@ -30,6 +29,7 @@ class Group(NamedTuple):
     indices: np.ndarray
     shared: Setup
     varying: Setup
+    first: Setup  # as the user would have made it
 
 
 def axes_of(grid: Mapping[str, Any]) -> dict[str, Axis]:
@@ -64,37 +64,30 @@ def groups_of(setup: Setup, axes: dict[str, Axis]) -> list[Group]:
         for path, value in sorted(zip(axes, values, strict=True), key=lambda p: p[0].count(".")):
             one = with_values(one, {path: _checked(one, path, value)})
             check_pair(*one)
-        _check_again(one.filter)
-        if (one.model._t0, one.model._unit) != (setup.model._t0, setup.model._unit):
+        check_across_settings(one.filter)
+        if not same_clock(one.model, setup.model):
             raise ArgumentError(
                 "The models in `grid` must share the given one's `t0` and `time_unit`."
             )
-        one = Setup(floats_as_arrays(one.filter), for_compiling(one.model))
-        leaves, structure = jax.tree.flatten(one)
+        leaves, structure = jax.tree.flatten(_for_compiling(one))
         outline = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
         members.setdefault((structure, outline), []).append((index, one))
     return [_group(*zip(*pairs, strict=True)) for pairs in members.values()]
 
 
-def _check_again(filter: Any) -> None:
-    """The checks across a filter's settings, which replacing one has skipped."""
-    for kind in type(filter).__mro__:
-        vars(kind).get("__check_init__", lambda _: None)(filter)
-    arguments = inspect.signature(type(filter).__init__).parameters
-    is_ours = type(filter).__module__.startswith("dasflow.")
-    if is_ours and getattr(filter, "localisation", None) and "localisation" not in arguments:
-        raise ArgumentError(
-            f"`grid` gives a localisation to {type(filter).__name__}, which has none."
-        )
+def _for_compiling(setup: Setup) -> Setup:
+    return Setup(floats_as_arrays(setup.filter), for_compiling(setup.model))
 
 
-def _group(indices: Any, setups: Any) -> Group:
+def _group(indices: Any, given: Any) -> Group:
+    setups = [_for_compiling(setup) for setup in given]
+
     def differs(first: Any, *others: Any) -> bool:
         return eqx.is_array(first) and any(x is not first and np.any(x != first) for x in others)
 
     varies = jax.tree.map(differs, *setups)
     varying = jax.tree.map(lambda *x: np.stack(x), *(eqx.filter(s, varies) for s in setups))
-    return Group(np.array(indices), eqx.filter(setups[0], varies, inverse=True), varying)
+    return Group(np.array(indices), eqx.filter(setups[0], varies, inverse=True), varying, given[0])
 
 
 def _checked(setup: Setup, path: str, value: Any) -> Any:

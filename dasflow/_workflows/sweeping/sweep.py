@@ -3,46 +3,33 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter
-from ..._model.model import Model, blank_state, for_compiling
-from ..._model.schedule import Schedule
-from ..._model.simulate import draw_twin
+from ..._model.model import Model
 from ..._numerics.arguments import POSITIVE, is_traced, random_key, setting, size
-from ..._numerics.memory import bytes_of, device_memory
-from ..._numerics.trees import replace
+from ..._numerics.memory import check_memory, device_memory, host_memory
 from ..paths.lookup import Setup
-from ..running.driver import Cycles, first_estimate, run_cycles, starting_from
-from ..running.keeping import Save
+from ..running.arguments import check_burn_in, check_pair, key_for
 from ..running.objectives import SCORES, Objective, objective_of
 from ..running.progress import progress_bar
-from ..running.record import check_burn_in, check_pair, key_for, make_cycles, records_of
-from ..running.tables import is_table, unpack
+from ..running.record import as_records, holds_data, unobserved_record
+from ..running.timed_scores import check_scores_clock
 from .batches import Batches
 from .checkpoint import Checkpoint, Table
-from .grid import Group, axes_of, groups_of
+from .grid import Axis, axes_of, groups_of
+from .job import Job, Plan
 
 if TYPE_CHECKING:
     import xarray
 
 _ALWAYS = ("log_likelihood", "status", "failed_at")
-
-
-class _Twins(NamedTuple):
-    """How to draw the data. Without a model, each setting draws from its own."""
-
-    model: Model | None
-    schedule: Schedule | None
-    initial: Array | None
+# What the host holds for each combination of settings, and for each run, in bytes.
+_SETTING_BYTES, _RUN_BYTES = 5000, 100
 
 
 def sweep(
@@ -67,7 +54,8 @@ def sweep(
 
     All settings see the same data and random numbers. Repeat r splits `fold_in(key, r)` into a
     key for `simulate` and one for `assimilate`. The runs use all devices, those of other hosts
-    too after `jax.distributed.initialize()`, or else all cores. Real-valued axes compile once.
+    too after `jax.distributed.initialize()`, or else all cores. Real-valued axes compile together.
+    Under `jax.default_device` they use that device alone.
 
     Args:
         filter: the filter that the grid varies.
@@ -93,76 +81,71 @@ def sweep(
         dimension for each path and `repeat`. A failed run has NaN scores.
     """
     check_pair(filter, model)
-    if ys is None and is_table(ts):
-        ts, ys, _ = unpack(ts, None, model)
-    if is_traced((filter, model, ys, key)):
+    if is_traced((filter, model, ts, ys, key)):
         raise ArgumentError("`sweep` cannot run inside jit, vmap or grad. Map `assimilate` there.")
-    if ys is None and truth is not None or ys is not None and (initial is not None or resimulate):
+    draws_twins = ys is None and not holds_data(ts)
+    is_for_twins = initial is not None or resimulate
+    if (draws_twins and truth is not None) or (is_for_twins and not draws_twins):
         raise ArgumentError("`truth` goes with `ys`, and `initial` and `resimulate` without them.")
-    key = random_key(key, "`sweep`") if ys is None else key_for(filter, key)
-    axes, objectives = axes_of(grid or {}), _objectives(scores, ys is None or truth is not None)
-    initial = None if initial is None else setting(initial, "initial", ndim=(0, 1))
-    records = [] if ys is None else records_of(ts, ys, truth)
-    repeats = max(len(records), 1) if repeats is None else size(repeats, "repeats")
-    shapes = {np.shape(unpack(*record[:2])[1]) for record in records}
-    if len(records) not in (0, 1, repeats) or len(shapes) > 1:
+    records = [unobserved_record(model, ts)] if draws_twins else as_records(model, ts, ys, truth)
+    repeats = len(records) if repeats is None else size(repeats, "repeats")
+    if len(records) not in (1, repeats) or len({record.values.shape for record in records}) > 1:
         raise ArgumentError(
             f"`ys` must be one record, or {repeats} of one shape: one for each repeat."
         )
+    check_burn_in(burn_in, records[0].times.size)
+    plan = Plan(
+        model=model,
+        records=records,
+        draws_twins=draws_twins,
+        initial=None if initial is None else setting(initial, "initial", ndim=(0, 1)),
+        resimulate=bool(resimulate),
+        key=random_key(key, "`sweep`") if draws_twins else key_for(filter, key),
+        objectives=_objectives(scores, draws_twins or truth is not None),
+        repeats=repeats,
+        burn_in=int(burn_in),
+    )
+    check_scores_clock(plan.objectives, filter, model, records[0], plan.key)
     budget = device_memory() // 2 if memory is None else int(setting(memory, "memory", POSITIVE))
-    burn_in, resimulate = size(burn_in, "burn_in", minimum=0), bool(resimulate)
 
-    shape = (*(len(axis.values) for axis in axes.values()), repeats)
-    count, groups = math.prod(shape), groups_of(Setup(filter, model), axes)
-    table: Table = {name: np.full(count, np.nan) for name in (*objectives, "log_likelihood")}
-    table |= {name: np.full(count, -1, np.int32) for name in ("status", "failed_at")}
-    store = None
+    axes = axes_of(grid or {})
+    table = _blank_table(axes, plan)
+    groups = groups_of(Setup(filter, model), axes)
+    jobs, store = [Job(group, plan) for group in groups], None
     if checkpoint is not None:
-        settings: dict[str, Any] = {
-            "filter": filter,
-            "model": model,
-            "repeats": repeats,
-            "burn_in": burn_in,
-        }
-        settings |= {"grid": [[path, *axis] for path, axis in axes.items()], "scores": objectives}
-        settings |= {"key": jr.key_data(key), "initial": initial, "resimulate": resimulate}
-        settings["data"] = [_inputs(model, model, ts, records, None, False)[0], model.t0]
-        store = Checkpoint(checkpoint, settings, model)
+        store = Checkpoint(checkpoint, Setup(filter, model), axes, plan, groups, jobs)
         table = store.restore(table)
 
-    with progress_bar(
-        count, "sweep", "run", shown=progress, done=int(np.sum(table["status"] >= 0))
-    ) as bar:
-        for group in groups:
-            places = (group.indices[:, None] * repeats + np.arange(repeats)).ravel()
-            if np.all(table["status"][places] >= 0):
-                continue
-            first = eqx.combine(jax.tree.map(lambda x: x[0], group.varying), group.shared)
-            data = _inputs(
-                replace(first.model, _t0=model._t0, _unit=model._unit, names=model.names),
-                model,
-                ts,
-                records,
-                initial,
-                resimulate,
-            )
-            check_burn_in(burn_in, data[0].numbers.shape[-1])
-            batches = _batches(group, first, *data, key, objectives, repeats, burn_in, budget)
-            for runs, outputs in batches.run(table["status"][places] >= 0):
-                bar.update(int(np.sum(table["status"][places[runs]] < 0)))
+    is_done = table["status"] >= 0
+    with progress_bar(is_done.size, "sweep", "run", shown=progress, done=int(is_done.sum())) as bar:
+        for job in jobs:
+            left = np.flatnonzero(~is_done[job.places])
+            for runs, outputs in Batches(job, budget).run(left) if left.size else ():
                 for name, values in outputs.items():
-                    table[name][places[runs]] = values
+                    table[name][job.places[runs]] = values
                 if store is not None:
                     store.store(table)
+                bar.update(runs.size)
+    return _as_dataset(table, axes, repeats)
 
+
+def _blank_table(axes: dict[str, Axis], plan: Plan) -> Table:
+    settings = math.prod(len(axis.values) for axis in axes.values())
+    count = settings * plan.repeats
+    needed = settings * _SETTING_BYTES + count * _RUN_BYTES
+    advice = "Use a smaller `grid`, or fewer `repeats`."
+    check_memory(needed, f"The table of {count:,} runs", advice, host_memory())
+    scores = {name: np.full(count, np.nan) for name in (*plan.objectives, "log_likelihood")}
+    return scores | {name: np.full(count, -1, np.int32) for name in ("status", "failed_at")}
+
+
+def _as_dataset(table: Table, axes: dict[str, Axis], repeats: int) -> "xarray.Dataset":
     import xarray
 
-    coordinates = {path: axis.labels for path, axis in axes.items()} | {
-        "repeat": list(range(repeats))
-    }
-    variables = {
-        name: (tuple(coordinates), table[name].reshape(shape)) for name in (*objectives, *_ALWAYS)
-    }
+    coordinates = {path: axis.labels for path, axis in axes.items()}
+    coordinates["repeat"] = list(range(repeats))
+    shape = [len(labels) for labels in coordinates.values()]
+    variables = {name: (tuple(coordinates), x.reshape(shape)) for name, x in table.items()}
     dataset = xarray.Dataset(variables, coordinates)
     dataset["status"].attrs = {
         "flag_values": list(map(int, Status)),
@@ -186,61 +169,3 @@ def _objectives(scores: Any, has_truth: bool) -> dict[str, Objective]:
     return {
         name: objective_of(s, "scores", SCORES, has_truth) for name, s in pairs if name in names
     }
-
-
-def _inputs(
-    model: Model, given: Model, ts: Any, records: list[Any], initial: Any, resimulate: bool
-) -> tuple[Cycles, _Twins | None]:
-    """The records' cycles, stacked, or cycles that wait for twins and how to draw those."""
-    if records:
-        each = [make_cycles(model, *record[:2], truth=record[2])[0] for record in records]
-        each = [replace(cycles, has_gaps=any(c.has_gaps for c in each)) for cycles in each]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *each), None
-    cycles, clocks = make_cycles(model, ts, np.zeros(np.size(ts)))
-    if resimulate:
-        return cycles, _Twins(None, None, initial)
-    schedule = make_cycles(given, ts, cycles.ys)[0].schedule
-    return cycles, _Twins(for_compiling(given), schedule, initial)
-
-
-def _batches(
-    group: Group,
-    first: Setup,
-    cycles: Cycles,
-    twins: _Twins | None,
-    key: PRNGKeyArray,
-    objectives: dict[str, Objective],
-    repeats: int,
-    burn_in: int,
-    budget: int,
-) -> Batches:
-    kind = jr.key_impl(key)
-
-    def run(shared: Any, index: Int[Array, ""]) -> dict[str, Array]:
-        fixed, varying, cycles, twins, key_data, objectives = shared
-        filter, model = eqx.combine(jax.tree.map(lambda x: x[index // repeats], varying), fixed)
-        data_key, key = jr.split(jr.fold_in(jr.wrap_key_data(key_data, impl=kind), index % repeats))
-        if twins is None:
-            cycles = jax.tree.map(lambda x: x[index % repeats % len(x)], cycles)
-        else:
-            source, schedule = (model, cycles.schedule) if twins.model is None else twins[:2]
-            truth, ys = draw_twin(source, schedule, data_key, twins.initial)
-            # A twin that blew up must fail, not pass for missing data.
-            cycles = replace(cycles, ys=jnp.where(jnp.isfinite(ys), ys, jnp.inf), truth=truth)
-        start = starting_from(first_estimate(filter, model, key))
-        end, fields = run_cycles(filter, model, start, cycles, key, save=Save(), scores=objectives)
-        is_ok = end.status == Status.OK.value
-        return {name: jnp.mean(values[burn_in:]) for name, values in fields["scores"].items()} | {
-            "log_likelihood": jnp.where(
-                is_ok, jnp.sum(fields["log_likelihoods"][burn_in:]), -jnp.inf
-            ),
-            "status": end.status,
-            "failed_at": jnp.where(is_ok, -1, end.completed),
-        }
-
-    state, x = eqx.filter_eval_shape(first_estimate, *first, key), blank_state(first.model)
-    guess = 30 * bytes_of(state) + 3 * cycles.numbers.shape[-1] * (x.nbytes + 64)
-    shared = group.shared, group.varying, cycles, twins, jr.key_data(key), objectives
-    return Batches(
-        run, shared, group.indices.size * repeats, bytes_of(state) // x.itemsize, guess, budget
-    )

@@ -1,7 +1,6 @@
 """A run's loss, with a windowed gradient whose memory does not grow with the record."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,26 +8,31 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..._errors import Status
 from ..._filters.base import Filter
 from ..._model.model import Model, for_compiling
 from ..._numerics.arguments import size
+from ..._numerics.shards import on_each_shard
 from ..._numerics.trees import floats_as_arrays
-from ..running.driver import Carry, Cycles, first_estimate, run_cycles, starting_from
+from ..running.arguments import check_burn_in, check_pair, key_for
+from ..running.cycles import Cycles, make_cycles
+from ..running.driver import Carry, first_estimate, run_cycles, starting_from
 from ..running.keeping import Save
 from ..running.objectives import LOSSES, Objective, objective_of
-from ..running.record import check_burn_in, check_pair, key_for, make_cycles, records_of
+from ..running.record import Record, as_records
+from ..running.timed_scores import check_scores_clock
 
 
 class Run(NamedTuple):
-    """Everything that a loss can be differentiated by."""
+    """One term of a loss, which is weighted by its `share` of all the cycles."""
 
     filter: Filter
     model: Model
     cycles: Cycles
     objective: Objective
+    key: PRNGKeyArray
+    share: Any
 
 
 def loss(
@@ -47,8 +51,7 @@ def loss(
     """The mean of an objective over the cycles, as `tune` minimises it. Infinite if a run fails.
 
     Under `jax.grad` the filter's state is held fixed at the start of each window, and only one
-    window is ever stored. Forward mode is not defined: `assimilate(window=)` has it, for
-    solvers with fixed steps.
+    window is ever stored.
 
     Args:
         filter: the filter.
@@ -63,101 +66,96 @@ def loss(
         burn_in: the number of cycles at the start of each record to leave out.
         repeats: run each record with this many keys.
     """
-    runs = plan_runs(filter, model, ts, ys, truth, key, objective, burn_in, repeats)
+    check_pair(filter, model)
+    records = as_records(model, ts, ys, truth)
+    runs = plan_runs(filter, model, records, key, objective, burn_in, repeats)
     window = None if window is None else size(window, "window")
-    return jnp.sum(
-        jnp.stack([share * _compiled(run, key, window, int(burn_in)) for run, key, share in runs])
-    )
+    return jnp.sum(jnp.stack([_compiled(run, window, int(burn_in)) for run in runs]))
 
 
 def plan_runs(
     filter: Filter,
     model: Model,
-    ts: Any,
-    ys: Any,
-    truth: Any,
+    records: list[Record],
     key: Any,
     objective: Any,
     burn_in: int,
     repeats: int,
-) -> list[tuple[Run, PRNGKeyArray, float]]:
-    """Each run of a loss with its key, and its share of the cycles."""
-    check_pair(filter, model)
-    key, objective = (
-        key_for(filter, key),
-        objective_of(objective, "objective", LOSSES, truth is not None),
-    )
-    records = [
-        make_cycles(model, *record[:2], truth=record[2])[0] for record in records_of(ts, ys, truth)
-    ]
-    records *= size(repeats, "repeats")
-    counts = [check_burn_in(burn_in, cycles.numbers.size) for cycles in records]
-    setup = floats_as_arrays(filter), for_compiling(model)
-    return [
-        (
-            Run(*setup, cycles, objective),
-            jr.fold_in(key, index + 2**30) if index else key,
-            count / sum(counts),
-        )
-        for index, (cycles, count) in enumerate(zip(records, counts, strict=True))
-    ]
+) -> list[Run]:
+    """The runs of a loss: all the records, and then all again for each further repeat."""
+    key = key_for(filter, key)
+    objective = objective_of(objective, "objective", LOSSES, records[0].truth is not None)
+    for record in records:
+        check_scores_clock({"objective": objective}, filter, model, record, key)
+    all_cycles = [make_cycles(model, record)[0] for record in records] * size(repeats, "repeats")
+    counts = [check_burn_in(burn_in, cycles.numbers.size) for cycles in all_cycles]
+    filter, model = floats_as_arrays(filter), for_compiling(model)
+    runs = []
+    for index, (cycles, count) in enumerate(zip(all_cycles, counts, strict=True)):
+        own_key = jr.fold_in(key, index + 2**30) if index else key
+        runs.append(Run(filter, model, cycles, objective, own_key, count / sum(counts)))
+    return runs
 
 
-@eqx.filter_custom_vjp
-def windowed_loss(
-    run: Run, key: PRNGKeyArray, window: int | None, burn_in: int
-) -> Float[Array, ""]:
-    total = run.cycles.numbers.size
-    return _window_loss(run, None, jnp.arange(total), key, burn_in)[0]
-
-
-@windowed_loss.def_fwd
-def _forward(
-    perturbed: Run, run: Run, key: PRNGKeyArray, window: int | None, burn_in: int
-) -> tuple[Float[Array, ""], Run]:
-    """Differentiate the windows one after another, and keep only the sum of their gradients."""
-    free, fixed = eqx.partition(run, perturbed)
+def windowed_loss(run: Run, window: int | None, burn_in: int) -> Float[Array, ""]:
+    """The run's term of the loss."""
     total = run.cycles.numbers.size
     length = total if window is None else min(window, total)
+    positions = jnp.arange(-(-total // length) * length, dtype=jnp.int32).reshape(-1, length)
+    shapes = eqx.filter_eval_shape(_start, run)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    # This brings out the values that the user's functions close over, so they get gradients too.
+    one_window = eqx.filter_closure_convert(
+        lambda carry, positions: _window_loss(run, carry, positions, burn_in), blank, positions[0]
+    )
+    return run.share * _sum_of_windows(one_window, blank, positions)
+
+
+_compiled = on_each_shard(eqx.filter_jit(windowed_loss))
+
+
+@eqx.filter_custom_jvp
+def _sum_of_windows(one_window: Any, blank: Carry, positions: Array) -> Float[Array, ""]:
+    return jnp.sum(lax.scan(lambda *inputs: one_window(*inputs)[::-1], blank, positions)[1])
+
+
+@_sum_of_windows.def_jvp
+def _sum_of_windows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Differentiate the windows one after another, and keep only the sum of their gradients."""
+    one_window, blank, positions = primals
+    is_perturbed = jax.tree.map(lambda _, t: t is not None, one_window, tangents[0])
+    free, fixed = eqx.partition(one_window, is_perturbed)
 
     @functools.partial(jax.value_and_grad, has_aux=True)
-    def one(free: Run, carry: Carry, positions: Array) -> tuple[Array, Carry]:
-        return _window_loss(eqx.combine(free, fixed), carry, positions, key, burn_in)
+    def differentiated(free: Any, carry: Carry, positions: Array) -> tuple[Array, Carry]:
+        return eqx.combine(free, fixed)(carry, positions)
 
-    def add(sums: tuple[Carry, Run], positions: Array) -> tuple[tuple[Carry, Run], Array]:
-        (value, carry), gradient = one(free, sums[0], positions)
-        return (carry, jax.tree.map(jnp.add, sums[1], gradient)), value
+    def add(sums: tuple[Carry, Any], positions: Array) -> tuple[tuple[Carry, Any], Array]:
+        carry, so_far = sums
+        (value, carry), gradient = differentiated(free, carry, positions)
+        return (carry, jax.tree.map(jnp.add, so_far, gradient)), value
 
-    blank = starting_from(first_estimate(run.filter, run.model, key))
-    positions = jnp.arange(-(-total // length) * length).reshape(-1, length)
-    (_, gradient), values = lax.scan(add, jax.tree.map(jnp.zeros_like, (blank, free)), positions)
-    return jnp.sum(values), gradient
-
-
-@windowed_loss.def_bwd
-def _backward(gradient: Run, cotangent: Array, *_: Any) -> Run:
-    return jax.tree.map(lambda leaf: cotangent.astype(leaf.dtype) * leaf, gradient)
+    (_, gradient), values = lax.scan(add, (blank, jax.tree.map(jnp.zeros_like, free)), positions)
+    slopes = jax.tree.map(
+        lambda g, t: jnp.sum(g * t).real.astype(values.dtype), gradient, tangents[0]
+    )
+    return jnp.sum(values), sum(jax.tree.leaves(slopes), jnp.zeros((), values.dtype))
 
 
-_compiled: Callable[..., Array] = eqx.filter_jit(lambda *arguments: windowed_loss(*arguments))
+def _start(run: Run) -> Carry:
+    return starting_from(first_estimate(run.filter, run.model, run.key))
 
 
 def _window_loss(
-    run: Run, carry: Carry | None, positions: Array, key: PRNGKeyArray, burn_in: int
+    run: Run, carry: Carry, positions: Int[Array, " cycle"], burn_in: int
 ) -> tuple[Float[Array, ""], Carry]:
-    filter, model, cycles, objective = run
-    total = cycles.numbers.size
-
-    def fresh() -> Carry:
-        return starting_from(first_estimate(filter, model, key))
-
-    start = fresh() if carry is None else lax.cond(positions[0] == 0, fresh, lambda: carry)
+    total = run.cycles.numbers.size
+    start = lax.cond(positions[0] == 0, lambda: _start(run), lambda: carry)
     # The last window is filled up with copies of the last cycle, which count for nothing.
-    part = jax.tree.map(lambda x: jnp.asarray(x)[jnp.minimum(positions, total - 1)], cycles)
+    part = jax.tree.map(lambda x: jnp.asarray(x)[jnp.minimum(positions, total - 1)], run.cycles)
     end, fields = run_cycles(
-        filter, model, start, part, key, save=Save(), scores={"loss": objective}
+        run.filter, run.model, start, part, run.key, save=Save(), scores={"loss": run.objective}
     )
     counts = (positions >= burn_in) & (positions < total)
     value = jnp.sum(jnp.where(counts, fields["scores"]["loss"], 0)) / (total - burn_in)
-    is_good = (end.status == Status.OK.value) | (end.completed >= total)
-    return jnp.where(is_good, value, jnp.inf), end
+    return jnp.where(end.is_ok | (end.completed >= total), value, jnp.inf), end

@@ -17,11 +17,13 @@ from ..._model.model import Model
 from ..._numerics.arguments import size
 from ..._numerics.printing import brief
 from ..paths.lookup import Setup, look_up, settings_under
-from ..running.assimilate import assimilate
+from ..running.arguments import check_pair
+from ..running.assimilate import raise_if_failed, run_record
 from ..running.objectives import Objective
 from ..running.progress import progress_bar
-from ..running.record import records_of
+from ..running.record import as_records
 from .loss import Run, plan_runs, windowed_loss
+from .optimisers import Stepper, default_optimiser
 from .transforms import Transforms
 
 
@@ -100,7 +102,9 @@ def tune(
     Raises:
         RunError: if the run fails at the starting values.
     """
-    runs = plan_runs(filter, model, ts, ys, truth, key, objective, burn_in, repeats)
+    check_pair(filter, model)
+    records = as_records(model, ts, ys, truth)
+    runs = plan_runs(filter, model, records, key, objective, burn_in, repeats)
     paths = [params] if isinstance(params, str) else list(params)
     if not paths:
         raise ArgumentError("`params` must name at least one setting, such as 'filter.inflation'.")
@@ -108,23 +112,21 @@ def tune(
     given = Setup(filter, model)
     paths = [found for path in paths for found in settings_under(given, path)]
     transforms = Transforms(given, paths, bounds or {})
-    optimiser = optax.with_extra_args_support(optimiser or _default_optimiser(steps, transforms))
     free = best = last_good = transforms.to_free(given)
-    optimiser_state, best_loss = optimiser.init(free), np.inf
+    best_loss = np.inf
     rows: list[dict[str, Any]] = []
 
-    def value_at(free: Any) -> Any:  # for optimisers that search along a line
-        return sum(_share(free, transforms, *run, window, int(burn_in)) for run in runs)
+    def value_at(free: Any) -> Any:
+        return sum(_value(free, transforms, run, window, int(burn_in)) for run in runs)
 
+    stepper = Stepper(optimiser or default_optimiser(steps, transforms.modules), free, value_at)
     with progress_bar(steps, "tune", "step", shown=progress) as bar:
         for step in range(steps):
-            parts = [_evaluate(free, transforms, *run, window, int(burn_in)) for run in runs]
+            parts = [_evaluate(free, transforms, run, window, int(burn_in)) for run in runs]
             loss, gradient = jax.tree.map(lambda *each: sum(each), *parts)
             if step == 0 and not np.isfinite(loss):
-                for (_, key, _), record in zip(
-                    runs, records_of(ts, ys, truth) * repeats, strict=True
-                ):
-                    assimilate(filter, model, *record[:2], key=key)  # raises with time and cause
+                for run, record in zip(runs, records * repeats, strict=True):
+                    raise_if_failed(run_record(filter, model, record, run.key), filter)
                 raise RunError("`objective` is not finite at the starting values.")
             is_good = all(np.isfinite(x).all() for x in jax.tree.leaves((loss, gradient)))
             values = {k: v for k, v in transforms.to_values(free).items() if eqx.is_array(v)}
@@ -133,10 +135,7 @@ def tune(
                 best, best_loss = free, float(loss)
             if is_good:
                 last_good = free
-                updates, optimiser_state = optimiser.update(
-                    gradient, optimiser_state, free, value=loss, grad=gradient, value_fn=value_at
-                )
-                free = transforms.project(optax.apply_updates(free, updates))
+                free = transforms.project(stepper.step(free, loss, gradient))
             else:  # go half of the way back
                 free = jax.tree.map(lambda a, b: (a + b) / 2, free, last_good)
             bar.set_postfix(loss=f"{loss:.5g}", best=f"{best_loss:.5g}", refresh=False)
@@ -153,24 +152,12 @@ def tune(
     return Tuned(tuned.filter, tuned.model, history, found, best_loss)
 
 
-def _default_optimiser(steps: int, transforms: Transforms) -> optax.GradientTransformation:
-    # Short memories: the gradient of a diverged filter is a hundred times that near the optimum.
-    adam = optax.adam(optax.cosine_decay_schedule(0.15, steps, alpha=0.01), b1=0.5, b2=0.9)
-    slower = optax.masked(optax.scale(0.1), transforms.modules)
-    return optax.chain(optax.clip_by_global_norm(10.0), adam, slower)
-
-
-def _share(
-    free: Any,
-    transforms: Transforms,
-    run: Run,
-    key: PRNGKeyArray,
-    share: Any,
-    window: int | None,
-    burn_in: int,
+def _term(
+    free: Any, transforms: Transforms, run: Run, window: int | None, burn_in: int
 ) -> Float[Array, ""]:
     filter, model = transforms.apply(Setup(run.filter, run.model), free)
-    return share * windowed_loss(run._replace(filter=filter, model=model), key, window, burn_in)
+    return windowed_loss(run._replace(filter=filter, model=model), window, burn_in)
 
 
-_evaluate = eqx.filter_jit(eqx.filter_value_and_grad(_share))
+_value = eqx.filter_jit(_term)
+_evaluate = eqx.filter_jit(eqx.filter_value_and_grad(_term))

@@ -1,0 +1,57 @@
+"""Give a function a derivative of our own that holds at second order too.
+
+Inside a scan, reverse mode replaces a `jax.custom_jvp` by its body, so `jax.hessian` would
+differentiate that body. A primitive keeps its rule.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from .precision import full_precision
+
+Arrays = tuple[Array, ...]
+
+
+def with_derivative(rule: Callable[..., Arrays]) -> Callable[..., Callable[..., Arrays]]:
+    """Decorate `fn(x, **static) -> arrays`, whose tangents are `rule(arrays, x, dx, **static)`."""
+
+    def decorate(fn: Callable[..., Arrays]) -> Callable[..., Arrays]:
+        primitive = Primitive(fn.__name__)
+        primitive.multiple_results = True
+
+        def mapped(each: Callable[..., Any], depth: int, static: dict[str, Any]) -> Any:
+            each = full_precision(functools.partial(each, **static))
+            return functools.reduce(lambda inner, _: jax.vmap(inner), range(depth), each)
+
+        def value(x: Array, *, depth: int, **static: Any) -> Arrays:
+            return mapped(fn, depth, static)(x)
+
+        def shapes(x: Any, **options: Any) -> list[Any]:
+            given = jax.ShapeDtypeStruct(x.shape, x.dtype)
+            outputs = jax.eval_shape(functools.partial(value, **options), given)
+            return [jax.core.ShapedArray(output.shape, output.dtype) for output in outputs]
+
+        def jvp(primals: Any, tangents: Any, *, depth: int, **static: Any) -> tuple[Any, Any]:
+            outputs = primitive.bind(*primals, depth=depth, **static)
+            return outputs, mapped(rule, depth, static)(outputs, *primals, *tangents)
+
+        def batched(arguments: Any, axes: Any, *, depth: int, **static: Any) -> tuple[Any, Any]:
+            x = jnp.moveaxis(arguments[0], axes[0], 0)
+            outputs = primitive.bind(x, depth=depth + 1, **static)
+            return outputs, [0] * len(outputs)
+
+        primitive.def_impl(value)
+        primitive.def_abstract_eval(shapes)
+        mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=True))
+        ad.primitive_jvps[primitive] = jvp
+        batching.primitive_batchers[primitive] = batched
+        return functools.wraps(fn)(lambda x, **static: tuple(primitive.bind(x, depth=0, **static)))
+
+    return decorate

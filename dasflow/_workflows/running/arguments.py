@@ -1,0 +1,32 @@
+"""The checks of arguments that all verbs share."""
+
+from typing import Any
+
+import jax.random as jr
+from jaxtyping import PRNGKeyArray
+
+from ..._errors import ArgumentError
+from ..._filters.base import Filter
+from ..._model.model import Model
+from ..._numerics.arguments import instance, random_key, size
+
+
+def check_pair(filter: Filter, model: Model) -> None:
+    instance(filter, "filter", Filter, "EnKF(members=40)")
+    instance(model, "model", Model, "Model(dynamics, observation, prior)")
+
+
+def key_for(filter: Filter, key: Any) -> PRNGKeyArray:
+    """The user's key. A filter that draws nothing may go without."""
+    if key is None and not filter.is_random:
+        return jr.key(0)
+    return random_key(key, f"`{type(filter).__name__}`")
+
+
+def check_burn_in(burn_in: int, cycles: int) -> int:
+    """The number of cycles that count."""
+    if size(burn_in, "burn_in", minimum=0) >= cycles:
+        raise ArgumentError(
+            f"`burn_in` must be below the {cycles} cycles of `ts`, but got {burn_in}."
+        )
+    return cycles - int(burn_in)

@@ -1,0 +1,44 @@
+"""The names and dates that a result carries."""
+
+import dataclasses
+
+import numpy as np
+
+from ..._model.model import Model, state_size
+from ..._model.observation import Select
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """What a result knows beyond its numbers. It can be hashed, so it is static under `jit`.
+
+    Attributes:
+        observed: for named columns of data, the variable that each observes, if they only select.
+    """
+
+    names: tuple[str, ...] | None = None
+    observation_names: tuple[str, ...] | None = None
+    dates: bytes | None = None
+    observed: tuple[int, ...] | None = None
+
+    def as_dates(self) -> np.ndarray | None:
+        return None if self.dates is None else np.frombuffer(self.dates, "datetime64[us]")
+
+
+def observed_variables(model: Model) -> list[int]:
+    """The variables that the operator selects, or none if it does anything else."""
+    operator = model.observation.operator
+    if isinstance(operator, Select):
+        return np.mod(operator.indices, state_size(model)).tolist()
+    return list(range(state_size(model))) if operator is None else []
+
+
+def labels_for(model: Model, dates: np.ndarray | None, columns: tuple[str, ...] | None) -> Labels:
+    """A variable takes the model's name for it, or else that of the column that observes it."""
+    names, observed = model.names, [] if columns is None else observed_variables(model)
+    if names is None and columns is not None and observed:
+        by_index = dict(zip(observed, columns, strict=False))
+        names = tuple(by_index.get(index, f"x[{index}]") for index in range(state_size(model)))
+    return Labels(
+        names, columns, None if dates is None else dates.tobytes(), tuple(observed) or None
+    )

@@ -1,0 +1,66 @@
+"""Line up true states with an estimate, by their own times and names if they have any."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._errors import ArgumentError
+from ..._model.calendar import as_dates
+from ..._numerics.arguments import is_traced, to_float, to_numpy
+from .labels import Labels
+from .tables import own_times, unpack
+
+
+def matching(
+    truth: Any,
+    shape: tuple[int, ...],
+    times: Any = None,
+    labels: Labels | None = None,
+    name: str = "truth",
+) -> Float[Array, "... state"]:
+    """`truth` with the shape of an estimate that has these times and labels."""
+    if labels is not None and len(shape) == 2:
+        truth = _aligned(truth, times, labels, name)
+    values = to_float(truth, name)
+    if shape not in (values.shape, (*values.shape, 1)):
+        raise ArgumentError(
+            f"`{name}` must have the estimate's shape, {shape}, but has shape {values.shape}."
+        )
+    return values.reshape(shape)
+
+
+def _aligned(truth: Any, times: Any, labels: Labels, name: str) -> Any:
+    columns = unpack(truth)
+    if columns.values is truth and columns.times is None:
+        return truth
+    values = to_numpy(columns.values, name)
+    given = [each.casefold() for each in columns.names or ()]
+    needed = [each.casefold() for each in labels.names or ()]
+    if needed and set(needed) <= set(given) and len(set(needed)) == len(needed):
+        values = values.reshape(len(values), -1)[:, [given.index(each) for each in needed]]
+    elif any(a in needed and a != b for a, b in zip(given, needed, strict=False)):
+        raise ArgumentError(
+            f"`{name}` has the columns {given[:10]}, but the variables are {needed[:10]}."
+        )
+    theirs, ours = own_times(columns), labels.as_dates()
+    if ours is None and not is_traced(times) and as_dates(theirs, name) is None:
+        ours = np.asarray(times)
+    if theirs is None or ours is None or (theirs.dtype.kind == "M") != (ours.dtype.kind == "M"):
+        return values
+    rows = _rows_at(ours, theirs)
+    if rows.min() >= 0:
+        return values[rows]
+    if ours.dtype.kind == "M" or rows.max() >= 0:
+        raise ArgumentError(f"`{name}` has its own times, but no row for {ours[rows.argmin()]}.")
+    return values  # numbers on another clock, or labels that are no times
+
+
+def _rows_at(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The row of each wanted time, or -1. Numbers may differ by rounding."""
+    order = np.argsort(times)
+    slack: Any = np.timedelta64(0, "us")
+    if wanted.dtype.kind != "M":
+        slack = 1e-3 * np.diff(np.unique(times)).min(initial=1.0)
+    rows = order[np.minimum(np.searchsorted(times[order], wanted - slack), times.size - 1)]
+    return np.where(np.abs(times[rows] - wanted) <= slack, rows, -1)

@@ -1,0 +1,104 @@
+"""The Rauch-Tung-Striebel smoother, in a form that inverts nothing.
+
+Write each filtered state as x = m + z F, with z standard normal. The rotations that make the next
+factor also give the last z in terms of the next: z = c + z' B + w C, with new noise w. B and C are
+contractions, so the backward pass loses nothing to a wide prior or to a singular covariance,
+where the usual gain P Jᵀ P'⁻¹ does.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.gaussian import FactoredGaussian
+from ..._filters.base import Filter, Info
+from ..._filters.exact.kalman import SquareRootKalman
+from ..._measurements.measurement import Measurement
+from ..._model.model import Model
+from ..._model.transition import Transition
+from ..._numerics.factors import rotated_to_top, triangularise
+from ..._numerics.precision import full_precision
+from ..._numerics.shards import on_each_shard
+from ..._numerics.trees import replace, select
+from ..running.result import Result
+
+
+class Linked(NamedTuple):
+    """The filtered Gaussian, and the last one's z given this one's."""
+
+    now: FactoredGaussian
+    c: Float[Array, " rank"]
+    B: Float[Array, "rank rank"]
+    C: Float[Array, "rank rank"]
+
+    @property
+    def mean(self) -> Float[Array, " state"]:
+        return self.now.mean
+
+    @property
+    def variance(self) -> Float[Array, " state"]:
+        return self.now.variance
+
+
+class Linking(Filter):
+    """A Kalman filter that keeps what the backward pass needs."""
+
+    filter: SquareRootKalman
+
+    is_random: ClassVar[bool] = False
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> Linked:
+        prior = self.filter.init(model, key=key)
+        zeros = jnp.zeros_like(prior.factor)
+        return Linked(prior, zeros[0], zeros, zeros)
+
+    def forecast(self, state: Linked, transition: Transition, *, key: PRNGKeyArray) -> Linked:
+        F, n = state.now.factor, state.mean.size
+        zeros = jnp.zeros_like(F)
+
+        def from_a_point(x: Array) -> tuple[Array, FactoredGaussian]:
+            moved = self.filter.forecast(FactoredGaussian(x, zeros), transition, key=key)
+            return moved.mean, moved
+
+        J, moved = jax.jacrev(from_a_point, has_aux=True)(state.mean)
+        joint = jnp.block([[F @ J.T, jnp.eye(n, dtype=F.dtype)], [moved.factor, zeros]])
+        R = rotated_to_top(joint, n)
+        return Linked(FactoredGaussian(moved.mean, R[:n, :n]), zeros[0], R[:n, n:], R[n:, n:])
+
+    def analyse(
+        self, state: Linked, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Linked, Info]:
+        n = state.mean.size
+        joint = FactoredGaussian(
+            jnp.concatenate([state.mean, state.c]), jnp.hstack([state.now.factor, state.B])
+        )
+        joint, info = self.filter.analyse(joint, measurement.through(lambda x: x[:n]), key=key)
+        now = FactoredGaussian(joint.mean[:n], joint.factor[:, :n])
+        return Linked(now, joint.mean[n:], joint.factor[:, n:], state.C), info
+
+    def smoothed(self, result: Result) -> Result:
+        """The result of a run that saved its states, with the smoothed ones in their place."""
+        states = _backward_pass(result.states)
+        end = replace(result.state, estimate=result.state.estimate.now)
+        return replace(result, mean=states.mean, variance=states.variance, states=states, state=end)
+
+
+@on_each_shard
+@eqx.filter_jit
+@full_precision
+def _backward_pass(filtered: Linked) -> FactoredGaussian:
+    n, dtype = filtered.c.shape[-1], filtered.c.dtype
+    unit = FactoredGaussian(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype))
+
+    def step(z: FactoredGaussian, state: Linked) -> tuple[Any, FactoredGaussian]:
+        F = state.now.factor
+        smoothed = FactoredGaussian(state.mean + z.mean @ F, z.factor @ F)
+        factor = triangularise(jnp.concatenate([z.factor @ state.B, state.C]))
+        earlier = FactoredGaussian(state.c + z.mean @ state.B, factor)
+        return select(jnp.isfinite(state.mean).all(), earlier, unit), smoothed  # a failure ends it
+
+    return lax.scan(step, unit, filtered, reverse=True)[1]
