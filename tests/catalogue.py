@@ -30,18 +30,23 @@ def line(x):
     return df.Localisation(3 * x, [0, 1])
 
 
-def climate(scale=(1.0, 1.0)):
-    return df.GaussianMixture([1, 1], np.outer([-1, 1], scale), np.outer([2, 2], np.square(scale)))
+def climate(scale=(1.0, 1.0), origin=0.0):
+    means, variances = origin + np.outer([-1, 1], scale), np.outer([2, 2], np.square(scale))
+    return df.GaussianMixture([1, 1], means, variances)
 
 
-def in_units(filter, scale):
-    """The filter with those of its settings rescaled that have the state's units."""
+def in_units(filter, scale, origin=0.0, order=(0, 1)):
+    """The filter with those of its settings converted that are in the state's terms."""
+
+    def converted(x):
+        return (origin + np.asarray(x) * scale)[list(order)]
+
     if isinstance(filter, df.GridFilter):
-        return df.GridFilter(filter.low * scale, filter.high * scale, filter.points)
+        return df.GridFilter(converted(filter.low), converted(filter.high), filter.points)
     if isinstance(filter, df.MaximumEntropy):
-        return df.MaximumEntropy(filter.members, climate(scale), filter.inflation)
+        return df.MaximumEntropy(filter.members, climate(scale, origin), filter.inflation)
     if isinstance(filter, df.Bounded):
-        return df.Bounded(filter.filter, filter.low * scale, filter.high * scale)
+        return df.Bounded(filter.filter, converted(filter.low), converted(filter.high))
     return filter
 
 
@@ -88,11 +93,12 @@ class Rotation(eqx.Module):
     """A damped rotation whose numbers are leaves, so that variations reuse one compilation."""
 
     matrix: jax.Array
+    origin: jax.Array
     blows_up_at: jax.Array
     blows_up_above: jax.Array
 
     def __call__(self, t, x):
-        return self.matrix @ x
+        return self.matrix @ (x - self.origin)
 
 
 class Fragile(Rotation):
@@ -100,7 +106,7 @@ class Fragile(Rotation):
 
     def __call__(self, t, x):
         fails = (t >= self.blows_up_at) & (x[0] > self.blows_up_above)
-        return self.matrix @ x + jnp.where(fails, jnp.inf, 0)
+        return self.matrix @ (x - self.origin) + jnp.where(fails, jnp.inf, 0)
 
 
 class Noise(eqx.Module):
@@ -118,6 +124,8 @@ def problem(
     case,
     *,
     units=(1.0, 1.0),
+    origin=0.0,
+    order=(0, 1),
     sensors=2,
     prior_variance=1.0,
     model_variance=0.2,
@@ -132,8 +140,9 @@ def problem(
     array = lambda x: jnp.asarray(x, dtype or float)  # noqa: E731
     units = np.asarray(units)
     matrix = np.array([[-0.3, 0.8], [-0.8, -0.3]]) * np.outer(units, 1 / units)
+    matrix = matrix[np.ix_(order, order)]
     kind = Rotation if isinstance(case.make(1.0), df.Kalman) else Fragile
-    drift = kind(array(rate * matrix), *map(array, blows_up))
+    drift = kind(array(rate * matrix), array(origin + 0 * units), *map(array, blows_up))
     if case.needs_additive_noise:
         dynamics = df.ODE(drift, dt=0.25, noise=array(0.5 * model_variance * units**2))
     else:
@@ -146,5 +155,6 @@ def problem(
     observation = df.Observation(
         df.Select(range(sensors)), Noise(array(noise * cov), array(TIMES[1]), array(noise_factor))
     )
-    prior = df.Gaussian(array([0.5, -0.2] * units), array(prior_variance * units**2))
+    mean = (origin + np.array([0.5, -0.2]) * units)[list(order)]
+    prior = df.Gaussian(array(mean), array(prior_variance * units**2))
     return df.Model(dynamics, observation, prior, t0)

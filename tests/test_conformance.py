@@ -10,7 +10,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 from catalogue import CASES, TIMES, YS, in_units, problem
-from judges import central_difference
+from judges import assert_unbiased, central_difference
 from numpy.testing import assert_allclose
 
 import dasflow as df
@@ -28,12 +28,12 @@ def case(request):
     jax.clear_caches()
 
 
-def run(case, ys=YS, *, x=1.0, ts=TIMES, throw=True, **changes):
+def run(case, ys=YS, *, x=1.0, ts=TIMES, throw=True, key=KEY, **changes):
     scale = np.multiply(
         changes.get("units", (1, 1)), max(changes.get("prior_variance", 1), 1) ** 0.5
     )
-    filter = in_units(case.make(x), scale)
-    return df.assimilate(filter, problem(case, **changes), ts, ys, key=KEY, throw=throw)
+    filter = in_units(case.make(x), scale, changes.get("origin", 0.0), changes.get("order", (0, 1)))
+    return df.assimilate(filter, problem(case, **changes), ts, ys, key=key, throw=throw)
 
 
 def assert_same(a, b, units=1.0, tolerance=1e-7):
@@ -147,6 +147,72 @@ def test_noisy_observation_barely_counts(case):
 @pytest.mark.parametrize("units", [(1e6, 1e6), (1e-6, 1e-6), (1e6, 1e-6)])
 def test_units_do_not_matter(case, units):
     assert_same(run(case, YS * units, units=units), run(case), units, tolerance=1e-6)
+
+
+def drawn(seed):
+    """Observations with the gaps of `YS`, and settings of the model, drawn at random."""
+    rng = np.random.default_rng(seed)
+    settings = {name: np.exp(rng.uniform(-1, 0.3)) for name in ("rate", "noise", "model_variance")}
+    return YS + 0.5 * rng.normal(size=YS.shape), settings | {"key": jr.key(seed)}
+
+
+def differences(a, b, order=(0, 1), origin=0.0):
+    """Of the moments in units of the spread, and of the log-likelihood, as one vector."""
+    means = ((np.asarray(a.mean, float) - origin)[:, order] - b.mean) / np.sqrt(b.variance.mean())
+    variances = (np.asarray(a.variance)[:, order] - b.variance) / b.variance.mean()
+    return np.concatenate([means.ravel(), variances.ravel(), [a.log_likelihood - b.log_likelihood]])
+
+
+def assert_same_law(case, samples, rounding):
+    """Equal up to `rounding`, and for a filter that draws, up to the sampling error beyond that."""
+    samples = np.array(samples)
+    if not case.make(1.0).is_random:
+        return assert_allclose(samples, 0, atol=rounding)
+    assert_unbiased(samples - np.clip(samples.mean(axis=0), -rounding, rounding), 0)
+
+
+@pytest.mark.parametrize("origin", [0.0, 300.0])
+def test_float32_agrees_with_float64_on_random_problems(case, origin):
+    errors = []
+    for seed in range(12):
+        ys, settings = drawn(seed)
+        with enable_x64(False):
+            single = run(case, ys + origin, origin=origin, **settings)
+        errors.append(differences(single, run(case, ys, **settings), origin=origin))
+    # Rounding can tip a draw or a fit either way. The runs then differ as two keys' do.
+    rounding = 1e3 * np.finfo(np.float32).eps * (1 + origin / 5)
+    assert np.median(np.abs(errors).max(axis=1)) < rounding
+    assert_same_law(case, errors, rounding)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_origins_of_state_and_clock_do_not_matter(case, seed):
+    ys, settings = drawn(seed)
+    origin, t0 = np.random.default_rng(seed).normal(size=2) * 1e3, (-1e3, 0.1, 1e7)[seed]
+    moved = run(case, ys + origin, origin=origin, ts=TIMES + t0, t0=t0, **settings)
+    assert_allclose(differences(moved, run(case, ys, **settings), origin=origin), 0, atol=1e-6)
+
+
+def test_the_order_of_variables_does_not_matter(case):
+    errors = []
+    for seed in range(24):
+        ys, settings = drawn(seed)
+        swapped = run(case, ys[:, ::-1], order=(1, 0), **settings)
+        errors.append(differences(swapped, run(case, ys, **settings), order=(1, 0)))
+    assert_same_law(case, errors, 1e-7)
+
+
+def test_an_empty_observation_in_mid_interval_changes_nothing(case):
+    if case.needs_additive_noise:
+        pytest.skip("its noise comes once in each interval, so the dynamics are not continuous")
+    errors, kept = [], np.array([0, 1, 3, 4, 5])
+    for seed in range(24):
+        ys, settings = drawn(seed)
+        whole, without = run(case, ys, **settings), run(case, ys[kept], ts=TIMES[kept], **settings)
+        rows = lambda r: (r.mean, r.variance)  # noqa: E731
+        errors.append(differences(eqx.tree_at(rows, whole, replace_fn=lambda x: x[kept]), without))
+    # The grid drops the ripples below zero after each forecast.
+    assert_same_law(case, errors, 1e-4 if isinstance(case.make(1.0), df.GridFilter) else 1e-7)
 
 
 def test_far_observation_gives_finite_numbers(case):
