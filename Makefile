@@ -2,9 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 # What pip installs: this folder in place, or a built wheel.
 SOURCE ?= -e .
+# The latest release, whose interface must still stand.
+RELEASED = 30f0a19
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test quick lint interface docs
 
 demo: $(VENV)/.installed
 	$(BIN)/dasflow run lynx_hare --filter agm --output output \
@@ -12,6 +14,12 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+quick: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m quick
+
+interface: $(VENV)/.installed-dev
+	$(BIN)/python .ci/interface.py $(RELEASED)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

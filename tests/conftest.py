@@ -1,4 +1,5 @@
 import os
+import re
 
 import jax
 import matplotlib
@@ -28,3 +29,17 @@ def float32():
     """Run as on Colab, with float64 switched off."""
     with enable_x64(False):
         yield
+
+
+# What is most likely to differ between versions of JAX, NumPy, pandas and xarray.
+QUICK = re.compile(
+    r"test_(cli|layers|plot|read|store|transformations|checkpoint)\.py|README|1_first_filter"
+    r"|test_follows_the_kalman_filter|test_gradient_under_jit_and_vmap\[(LETKF|MixtureFilter)\]"
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if QUICK.search(item.nodeid):
+            item.add_marker(pytest.mark.quick)

@@ -2,6 +2,8 @@
 
 import json
 import re
+import sys
+from importlib.machinery import PathFinder
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -42,3 +44,26 @@ def test_page_runs_and_its_results_are_sound(path, float32, tmp_path, monkeypatc
 def test_reference_lists_every_public_name():
     listed = re.findall(r"::: dasflow\.(\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8"))
     assert sorted(listed) == sorted(df.__all__)
+
+
+FIRST_CELLS = {code_of(path)[0] for path in PAGES if path.suffix == ".ipynb"}
+
+
+@pytest.mark.parametrize("source", ["", "dasflow_jax.whl"])
+def test_first_cell_installs_without_typing_and_names_the_device(
+    source, tmp_path, monkeypatch, capsys
+):
+    """Beside a clone named `dasflow`, which Python takes for a package. pip is a mock."""
+    (cell,) = FIRST_CELLS
+    (tmp_path / "dasflow/dasflow").mkdir(parents=True)
+    (tmp_path / "dasflow/dasflow/py.typed").touch()
+    commands = []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "dasflow", df)
+    monkeypatch.setattr(
+        "importlib.util.find_spec", lambda name: PathFinder.find_spec(name, [str(tmp_path)])
+    )
+    monkeypatch.setattr("subprocess.check_call", commands.append)
+    exec(cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
+    assert [command[-1] for command in commands] == [source or str(tmp_path / "dasflow")]
+    assert "cpu" in capsys.readouterr().out
