@@ -4,6 +4,8 @@ The public interface is what this module exports. Modules that start with `_` ar
 """
 
 from . import experiments, plot, scores, systems
+from ._data.read import read_observations
+from ._data.tables import Observations
 from ._distributions.base import Distribution
 from ._distributions.ensemble import Ensemble
 from ._distributions.fitting import BIC, EM, Kernels, fit_mixture
@@ -43,7 +45,6 @@ from ._filters.parts.localisation import Localisation
 from ._filters.parts.tapers import GaspariCohn, GaussianTaper, Taper
 from ._filters.rank_histogram import RankHistogram
 from ._filters.subspace.gmm_do import GMMDO
-from ._io.read import read_observations
 from ._io.store import load, save
 from ._measurements.likelihoods import Likelihood, LogDensity, Poisson, StudentT
 from ._measurements.measurement import Measurement
@@ -63,7 +64,6 @@ from ._workflows.running.assimilate import assimilate, forecast
 from ._workflows.running.keeping import Save
 from ._workflows.running.objectives import Cycle
 from ._workflows.running.result import Result, RunState
-from ._workflows.running.tables import Observations
 from ._workflows.smoothing.smooth import smooth
 from ._workflows.sweeping.sweep import sweep
 from ._workflows.tuning.loss import loss

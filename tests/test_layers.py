@@ -15,6 +15,8 @@ LAYERS = [
     "_compat",
     "_files",
     "_numerics",
+    "_data",
+    "_structures",
     "_measurements",
     "_distributions",
     "_model",

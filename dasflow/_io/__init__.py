@@ -1,1 +1,1 @@
-"""Files in and out. pandas and xarray load only when a function here needs them."""
+"""Results, states and sweeps as files."""

@@ -13,6 +13,7 @@ import jax
 import jax.random as jr
 import numpy as np
 
+from .._data.netcdf import open_netcdf
 from .._distributions.ensemble import Ensemble
 from .._distributions.gaussian import FactoredGaussian, Gaussian
 from .._distributions.grid import GridDensity
@@ -26,7 +27,6 @@ from .._filters.particle.proposals import NoisyEnsemble
 from .._numerics.trees import replace
 from .._workflows.running.labels import Labels
 from .._workflows.running.result import Result, RunState
-from .netcdf import open_netcdf
 
 FORMAT_VERSION = 1
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._data.calendar import as_dates, unit_of
 from .._distributions.base import Distribution
 from .._distributions.gaussian import Gaussian
 from .._errors import ArgumentError
 from .._numerics.arguments import instance, is_traced, setting, to_numpy
 from .._numerics.covariance import as_covariance
 from .._numerics.trees import cast, floats_as_arrays, replace
-from .calendar import as_dates, unit_of
 from .dynamics import Dynamics
 from .observation import Observation
 from .ode import Differential

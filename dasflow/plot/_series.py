@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.tables import Columns, own_times, unpack
 from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
 from .._numerics.arguments import instance, to_numpy
 from .._workflows.running.result import Result, labels_of, thinning_of
-from .._workflows.running.tables import Columns, own_times, unpack
 from .._workflows.running.truth import matching
 from ._axes import Axes, axes
 

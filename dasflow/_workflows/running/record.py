@@ -8,13 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._data.calendar import as_dates
+from ..._data.tables import Columns, is_table, unpack
 from ..._errors import ArgumentError
-from ..._model.calendar import as_dates
 from ..._model.model import Model, blank_state, dtype_of, model_times
 from ..._numerics.arguments import is_traced, to_data, to_numpy
 from ..._numerics.memory import check_memory, host_memory
 from .labels import Labels, labels_for, observed_variables
-from .tables import Columns, is_table, unpack
 from .truth import matching
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._data.calendar import as_dates
+from ..._data.tables import own_times, unpack
 from ..._errors import ArgumentError
-from ..._model.calendar import as_dates
 from ..._numerics.arguments import is_traced, to_float, to_numpy
 from .labels import Labels
-from .tables import own_times, unpack
 
 
 def matching(

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._errors import ArgumentError
-from .._workflows.running.tables import TIME_NAME
 from .cells import Cell, is_data, is_missing
 from .rows import WHITESPACE, Row
+from .tables import TIME_NAME
 
 _CALENDAR = ("year", "month", "day", "hour", "minute")
 

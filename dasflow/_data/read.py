@@ -12,11 +12,11 @@ import numpy as np
 
 from .._errors import ArgumentError
 from .._numerics.arguments import to_numpy, without_fill
-from .._workflows.running.tables import TIME_NAME, Observations, unpack
 from .cells import Cell, decimal_mark, is_date, is_missing, to_dates, to_number
+from .header import Table, find_table, pick
 from .netcdf import open_masked
 from .rows import decode, sheet_rows, text_rows
-from .table import Table, find_table, pick
+from .tables import TIME_NAME, Observations, unpack
 
 _COMPACT = re.compile(
     r"(1[89]|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?)?"

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._errors import ArgumentError
-from ..._model.calendar import as_dates
+from .._errors import ArgumentError
+from .calendar import as_dates
 
 TIME_NAME = re.compile(
     r"((?-i:t)|time|date|date.?time|time.?stamp|year)(\s*[(\[].*)?", re.IGNORECASE

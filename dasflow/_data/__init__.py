@@ -1,0 +1,1 @@
+"""Dates, tables and files of data. pandas and xarray load only when they are needed."""
