@@ -14,6 +14,7 @@ from ._distributions.grid import GridDensity
 from ._distributions.low_rank import LowRankEnsemble
 from ._distributions.mixture import FactoredMixture, GaussianMixture
 from ._distributions.resampling import Multinomial, Resampler, Residual, Systematic
+from ._distributions.structured import Structured
 from ._errors import ArgumentError, DasflowError, RunError, Status
 from ._filters.base import Filter
 from ._filters.bounded import Bounded
@@ -48,16 +49,20 @@ from ._filters.subspace.gmm_do import GMMDO
 from ._io.store import load, save
 from ._measurements.likelihoods import Likelihood, LogDensity, Poisson, StudentT
 from ._measurements.measurement import Measurement
-from ._model.dynamics import Linear, Map
+from ._model.discrete import Linear, Map
+from ._model.dynamics import Dynamics
+from ._model.inputs import Inputs
 from ._model.model import Model
-from ._model.observation import Increments, Observation, Select
+from ._model.observation import Increments, Observation
 from ._model.ode import ODE
 from ._model.quadratic import Quadratic
 from ._model.sde import SDE
+from ._model.select import Select
 from ._model.simulate import simulate
 from ._model.transition import Transition
 from ._numerics.arguments import Range
 from ._numerics.rk4 import RK4
+from ._numerics.stepping import Interval
 from ._workflows.paths.augment import augment
 from ._workflows.running.analyse import analyse
 from ._workflows.running.assimilate import assimilate, forecast
@@ -92,6 +97,7 @@ __all__ = [
     "Cycle",
     "DasflowError",
     "Distribution",
+    "Dynamics",
     "EnKF",
     "Ensemble",
     "EnsembleFilter",
@@ -109,6 +115,8 @@ __all__ = [
     "GridFilter",
     "Increments",
     "Inflation",
+    "Inputs",
+    "Interval",
     "Kalman",
     "KalmanBucy",
     "KernelEnsemble",
@@ -147,6 +155,7 @@ __all__ = [
     "Select",
     "SqrtEnKF",
     "Status",
+    "Structured",
     "StudentT",
     "Systematic",
     "Taper",

@@ -43,7 +43,7 @@ class Status(enum.IntEnum):
 
 _CAUSES = {
     Status.OK: "the run finished",
-    Status.BAD_TIMES: "the times are not finite and strictly increasing from the start time",
+    Status.BAD_TIMES: "the times are not finite, increasing from the start and whole steps apart",
     Status.TOO_MANY_STEPS: (
         "the interval needs more than `max_steps` steps of size `dt`. Raise `max_steps`, or pass "
         "the times as a NumPy array that the jitted function closes over"

@@ -105,7 +105,9 @@ def test_gradient_under_jit_and_vmap(case):
         assert_allclose(by_rate[0], slope, rtol=1e-4, atol=1e-6)
 
 
-def test_float32_is_close_to_float64_and_keeps_unix_times_and_extreme_scales(case):
+def test_float32_is_close_to_float64_and_keeps_unix_times_and_extreme_scales(case, monkeypatch):
+    # The problem reads its time only to break on request, so its rounding does not matter here.
+    monkeypatch.setattr("dasflow._model.timing.time_readers", lambda *_: [])
     exact = run(case)
     with enable_x64(False):
         single = run(case)

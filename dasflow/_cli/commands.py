@@ -165,7 +165,7 @@ def _draw(
 ) -> None:
     from matplotlib.figure import Figure
 
-    shown = min(result.mean.shape[1], 3)
+    shown = min(result.flat.mean.shape[1], 3)
     figure = Figure(figsize=(8, 0.6 + 2.3 * shown), layout="constrained")
     observation = experiment.model.observation
     if isinstance(ys, df.Observations):  # in the order that the run used

@@ -56,6 +56,14 @@ def unpack(table: Any, *, alongside: bool = False) -> Columns:
     return Columns(frame.index, frame, tuple(map(str, frame.columns)) if is_named else None)
 
 
+def field_times(data: Any) -> Any:
+    """The coordinate of xarray data that is named like a time or holds dates, if any is."""
+    for dim in data.dims:
+        if dim in data.coords and (TIME_NAME.fullmatch(str(dim)) or data[dim].dtype.kind == "M"):
+            return data[dim].values
+    return None
+
+
 def own_times(columns: Columns) -> np.ndarray | None:
     """The table's dates or numbers, unless its index only counts or labels the rows."""
     if columns.times is None or _counts_rows(columns.times):

@@ -1,7 +1,7 @@
 """A set of states, with or without weights."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -10,23 +10,26 @@ from .._numerics.arguments import random_key, setting, size
 from .._numerics.factors import covariance_of
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
-from .base import Distribution
 from .resampling import Systematic
+from .structured import Structurable
 from .weights import effective_size, log_weights_of
 
 
-class Ensemble(Distribution):
+class Ensemble(Structurable):
     """States that stand for a distribution.
 
     Its variance and covariance are unbiased: they divide by N - 1, or by 1 - Σw² with weights.
 
     Args:
         particles: one row for each member, or a vector for a one-dimensional state.
+            Structured members lie along the first axis of each leaf.
         weights: one for each member. They are normalised. None means equal weights.
     """
 
     particles: Float[Array, "member state"]
     log_weights: Float[Array, " member"] | None
+
+    states_argument: ClassVar = "particles", 1
 
     def __init__(self, particles: Any, weights: Any = None):
         particles = setting(particles, "particles", ndim=(1, 2))

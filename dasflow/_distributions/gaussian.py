@@ -1,6 +1,6 @@
 """The Gaussian distribution, by its covariance or by a factor of it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -20,19 +20,29 @@ from .._numerics.factors import covariance_of
 from .._numerics.gain import Gain
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
-from .base import Distribution, Observes, as_points
+from .._structures.layout import Layout, flat_covariance
+from .base import Observes, as_points
+from .structured import Structurable
 
 
-class Gaussian(Distribution):
+class Gaussian(Structurable):
     """A Gaussian distribution.
 
     Args:
-        mean: a vector, or a scalar for a one-dimensional state.
-        cov: the covariance as a scalar, a diagonal or a matrix. `.cov` keeps the form given.
+        mean: a vector, or a scalar for a one-dimensional state. An array of another shape, an
+            xarray field or a pytree of them makes the distribution `Structured`.
+        cov: the covariance of the flat state as a scalar, a diagonal or a matrix, whose form
+            `.cov` keeps. Or variances in the structure of `mean`, where a scalar fills a leaf.
     """
 
     mean: Float[Array, " state"]
     cov: Float[Array, "..."]
+
+    states_argument: ClassVar = "mean", 0
+
+    @classmethod
+    def flat_arguments(cls, given: dict[str, Any], layout: Layout) -> dict[str, Any]:
+        return given | {"cov": flat_covariance(given.get("cov"), layout, "`cov`")}
 
     def __init__(self, mean: Any, cov: Any):
         self.mean = setting(mean, "mean", ndim=(0, 1)).reshape(-1)
@@ -69,7 +79,7 @@ class Gaussian(Distribution):
         return replace(self, mean=posterior.mean, cov=posterior.cov)
 
 
-class FactoredGaussian(Distribution):
+class FactoredGaussian(Structurable):
     """A Gaussian with covariance FᵀF: the Kalman filter's state, and a low-rank prior.
 
     Args:
@@ -79,6 +89,12 @@ class FactoredGaussian(Distribution):
 
     mean: Float[Array, " state"]
     factor: Float[Array, "rank state"]
+
+    states_argument: ClassVar = "mean", 0
+
+    @classmethod
+    def flat_arguments(cls, given: dict[str, Any], layout: Layout) -> dict[str, Any]:
+        return given | {"factor": layout.flatten_either(given.get("factor"), "`factor`", 1)}
 
     def __init__(self, mean: Any, factor: Any):
         self.mean = setting(mean, "mean", ndim=(0, 1)).reshape(-1)

@@ -1,7 +1,7 @@
 """Mixtures of Gaussians."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,11 @@ from .._numerics.covariance import as_covariance, check_matrix
 from .._numerics.factors import covariance_of, lower_inverse
 from .._numerics.precision import full_precision
 from .._numerics.trees import replace
+from .._structures.layout import Layout, is_tree
 from .base import Distribution, Observes
 from .gaussian import FactoredGaussian, Gaussian, factored
 from .resampling import Multinomial
+from .structured import Structurable
 from .weights import log_weights_of, reweight
 
 
@@ -85,7 +87,7 @@ class _Mixture(Distribution):
         return jnp.tensordot(self.weights, within, 1) + (self.weights * offsets.T) @ offsets
 
 
-class GaussianMixture(_Mixture):
+class GaussianMixture(_Mixture, Structurable):
     """A weighted sum of Gaussians.
 
     Args:
@@ -96,6 +98,13 @@ class GaussianMixture(_Mixture):
     """
 
     covs: Float[Array, "component ..."]
+
+    states_argument: ClassVar = "means", 1
+
+    @classmethod
+    def flat_arguments(cls, given: dict[str, Any], layout: Layout) -> dict[str, Any]:
+        covs = given.get("covs")
+        return given | {"covs": layout.flatten(covs, "`covs`", 1) if is_tree(covs) else covs}
 
     def __init__(self, weights: Any, means: Any, covs: Any):
         means = setting(means, "means", ndim=(1, 2))

@@ -14,7 +14,7 @@ from .._measurements.measurement import Measurement
 from .._model.model import Model
 from .._model.transition import Transition
 from .._numerics.arguments import POSITIVE, Range, instance, setting, size
-from .._numerics.trees import replace
+from .._numerics.trees import replace, select
 from .base import Filter, Info
 from .parts.inflation import Inflation, Multiplicative, RelaxToPriorPerturbations
 from .parts.localisation import Localisation
@@ -91,7 +91,13 @@ class EnsembleFilter(Filter):
         scheme = self.inflation
         scheme = scheme if isinstance(scheme, Inflation) else Multiplicative(scheme)
         is_local = self.localisation is not None
-        return scheme.before(forecast, measurement, key=jr.fold_in(key, 99), is_local=is_local)
+        key = jr.fold_in(key, 99)
+        inflated, info = scheme.before(forecast, measurement, key=key, is_local=is_local)
+        if measurement.is_repeat is None:
+            return inflated, info
+        if "log_likelihood" in info:
+            info["log_likelihood"] = jnp.where(measurement.is_repeat, 0, info["log_likelihood"])
+        return select(measurement.is_repeat, forecast, inflated), info
 
     def after_update(
         self, forecast: Ensemble, analysis: Ensemble, earlier: Info, info: Info

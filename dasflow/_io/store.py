@@ -19,16 +19,21 @@ from .._distributions.gaussian import FactoredGaussian, Gaussian
 from .._distributions.grid import GridDensity
 from .._distributions.low_rank import LowRankEnsemble
 from .._distributions.mixture import FactoredMixture, GaussianMixture
+from .._distributions.structured import Structured
 from .._errors import ArgumentError
 from .._files import atomic
 from .._filters.flow.mollified import MollifiedEnsemble
 from .._filters.mixture.agm import KernelEnsemble
 from .._filters.particle.proposals import NoisyEnsemble
 from .._numerics.trees import replace
+from .._structures.fields import Coordinate, Field
+from .._structures.frozen import Frozen
+from .._structures.layout import Layout, arranged
+from .._structures.leaves import Leaf
 from .._workflows.running.labels import Labels
-from .._workflows.running.result import Result, RunState
+from .._workflows.running.result import Result, RunState, structured, unstructured
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # These names and their fields' names are part of the format. Nothing else is ever constructed.
 _CLASSES: dict[str, type] = {
@@ -46,6 +51,14 @@ _CLASSES: dict[str, type] = {
     "FactoredMixture": FactoredMixture,
     "GridDensity": GridDensity,
 }
+# A file that holds none of these is of format 1, which older releases open too.
+_SINCE_2: dict[str, type] = {
+    "Structured": Structured,
+    "Leaf": Leaf,
+    "Field": Field,
+    "Coordinate": Coordinate,
+}
+_CLASSES |= _SINCE_2
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
@@ -68,9 +81,12 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
         return _write_csv(value, path)
     dataset = value.copy() if is_table else xarray.Dataset()
     if isinstance(value, Result):
-        dataset = value.to_xarray()
+        dataset = _without_complex(value.to_xarray())
+        value = unstructured(value)
     layout = None if is_table else _encode(value, "", dataset)
-    dataset.attrs |= {"dasflow_format": FORMAT_VERSION, "dasflow_layout": json.dumps(layout)}
+    text = json.dumps(layout)
+    is_new = any(f'"class": "{name}"' in text for name in _SINCE_2)
+    dataset.attrs |= {"dasflow_format": 2 if is_new else 1, "dasflow_layout": text}
     with atomic(path) as draft:
         dataset.to_netcdf(draft, engine="h5netcdf")
 
@@ -87,7 +103,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         dataset = open_netcdf(file)
         version, layout = (dataset.attrs.pop(f"dasflow_{name}") for name in ("format", "layout"))
         if version <= FORMAT_VERSION:
-            return dataset if layout == "null" else _decode(json.loads(layout), dataset)
+            value = dataset if layout == "null" else _decode(json.loads(layout), dataset)
+            return structured(value) if isinstance(value, Result) else value
     except (OSError, ValueError, KeyError):
         raise ArgumentError(
             f"{file} is damaged, or `save` did not write it. For data, use `read_observations`."
@@ -95,8 +112,47 @@ def load(path: str | os.PathLike[str]) -> Any:
     raise ArgumentError(f"{file} has format {version}. Upgrade dasflow to open it.")
 
 
+def _without_complex(dataset: Any) -> Any:
+    """netCDF has no complex numbers, so each becomes two variables."""
+    for name in [name for name, array in dataset.data_vars.items() if array.dtype.kind == "c"]:
+        parts = {f"{name}_real": dataset[name].real, f"{name}_imag": dataset[name].imag}
+        dataset = dataset.drop_vars(name).assign(parts)
+    return dataset
+
+
+def _places(layout: Layout) -> Any:
+    """A layout's structure in plain containers. A class of the user's becomes a dict."""
+    if _is_plain(layout.tree):
+        return layout.tree.unflatten(layout.order)
+    places: dict[str, Any] = {}
+    for place, leaf in enumerate(layout.leaves):
+        node, (*branches, last) = places, leaf.name.split(".")
+        for name in branches:
+            node = node.setdefault(name, {})
+        node[last] = place
+    return places
+
+
+def _is_plain(tree: Any) -> bool:
+    node = tree.node_data()
+    return node is None or (node[0] in (dict, list, tuple) and all(map(_is_plain, tree.children())))
+
+
 def _encode(value: Any, path: str, dataset: Any) -> Any:
     """A description of `value` for JSON. Its arrays go into the dataset, unless they are there."""
+    if isinstance(value, Layout):
+        parts = {"leaves": value.leaves, "places": _places(value)}
+        return {name: _encode(part, f"{path}.{name}", dataset) for name, part in parts.items()}
+    if isinstance(value, Frozen):
+        kind = value.values.dtype
+        if kind.kind in "US":
+            return {
+                "frozen": {"list": value.values.astype(str).ravel().tolist()},
+                "type": kind.str,
+                "shape": value.values.shape,
+            }
+        stored = value.values.view(np.int64) if kind.kind in "mM" else value.values
+        return {"frozen": _encode(stored, path, dataset), "type": kind.str, "shape": stored.shape}
     if isinstance(value, bytes):
         return {"dates": _encode(np.frombuffer(value, np.int64), path, dataset)}
     if eqx.is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -129,6 +185,10 @@ def _encode(value: Any, path: str, dataset: Any) -> Any:
 
 def _decode(layout: Any, dataset: Any) -> Any:
     match layout:
+        case {"leaves": leaves, "places": places}:
+            return arranged(_decode(leaves, dataset), _decode(places, dataset))
+        case {"frozen": inner, "type": kind, "shape": shape}:
+            return Frozen(np.reshape(_decode(inner, dataset), shape).astype(kind))
         case {"dates": inner}:
             return _decode(inner, dataset).tobytes()
         case {"key": inner, "kind": kind}:
@@ -144,8 +204,9 @@ def _decode(layout: Any, dataset: Any) -> Any:
 
 
 def _write_csv(value: Any, path: str | os.PathLike[str]) -> None:
-    if isinstance(value, Result) and value.mean.ndim == 2:
-        names = value.names or [f"x[{index}]" for index in range(value.mean.shape[1])]
+    if isinstance(value, Result) and value.flat.mean.ndim == 2:
+        given, value = value.names, value.flat
+        names = given or [f"x[{index}]" for index in range(value.mean.shape[1])]
         # With a word in front, no spreadsheet takes a name for a formula, a number or a date.
         header = ["time", *(f"{kind} of {name}" for kind in ("mean", "variance") for name in names)]
         times = (

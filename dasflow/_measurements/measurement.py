@@ -30,6 +30,8 @@ class Measurement(eqx.Module):
         transition: the forecast that led here, for filters that revisit it. None in `analyse`.
         likelihood: None if the errors are Gaussian. Otherwise only `log_likelihood` works.
         variables: the variable that each entry observes, where the operator only selects.
+        is_repeat: whether the state was analysed, and so inflated, at this time already. None
+            stands for no.
     """
 
     t: Float[Array, ""]
@@ -41,6 +43,7 @@ class Measurement(eqx.Module):
     transition: Any
     likelihood: Likelihood | None
     variables: Sequence[int] | None = eqx.field(static=True)
+    is_repeat: Bool[Array, ""] | None = None
 
     def __init__(
         self,

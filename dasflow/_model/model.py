@@ -1,6 +1,5 @@
 """The model: dynamics, observation and prior."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,16 +11,18 @@ from jaxtyping import Array, Float
 from .._data.calendar import as_dates, unit_of
 from .._distributions.base import Distribution
 from .._distributions.gaussian import Gaussian
+from .._distributions.structured import flat_of, layout_of_distribution
 from .._errors import ArgumentError
-from .._numerics.arguments import instance, is_traced, setting, to_numpy
-from .._numerics.covariance import as_covariance
-from .._numerics.trees import cast, floats_as_arrays, replace
+from .._numerics.arguments import instance, is_traced, setting, to_float, to_numpy
+from .._numerics.trees import replace
+from .._structures.layout import Layout
+from .calls import Frame
 from .dynamics import Dynamics
+from .inputs import Inputs
 from .observation import Observation
-from .ode import Differential
 from .quadratic import Quadratic, check_quadratic
-from .resolution import check_time_resolution, check_value_resolution, time_readers, typical_step
-from .schedule import Schedule, as_times, from_clock, make_schedule, to_clock
+from .resolution import check_value_resolution
+from .schedule import as_times
 
 
 class _KnownTime(eqx.Module):
@@ -37,20 +38,22 @@ class Model(eqx.Module):
     Runs use the floating-point type of the prior's mean.
 
     Args:
-        dynamics: an `ODE`, `SDE`, `Map` or `Linear`.
+        dynamics: an `ODE`, `SDE`, `Map` or `Linear`, or `Dynamics` of your own.
         observation: an `Observation`.
-        prior: the distribution of the state at `t0`.
+        prior: the distribution of the state at `t0`. Its structure is that of every state.
         t0: the start time. An observation at `t0` gets no forecast. For times that are dates,
             give a date: the model's own time is zero there.
         time_unit: how long one unit of the model's time is, for times that are dates: "second",
             "minute", "hour", "day", "week", "month", "year" (365.25 days) or a timedelta.
         names: the variables' names, for results and plots.
+        inputs: `Inputs`, for the functions that take a parameter `u`.
     """
 
     dynamics: Dynamics
     observation: Observation
     prior: Distribution
     names: tuple[str, ...] | None = eqx.field(static=True)
+    inputs: Any
     _t0: Any
     _unit: int | None = eqx.field(static=True)  # in microseconds
 
@@ -63,10 +66,13 @@ class Model(eqx.Module):
         *,
         time_unit: Any = None,
         names: Any = None,
+        inputs: Inputs | None = None,
     ):
         self.dynamics = instance(dynamics, "dynamics", Dynamics, "ODE(drift, dt)")
         self.observation = instance(observation, "observation", Observation, "Observation(noise=1)")
         self.prior = instance(prior, "prior", Distribution, "Gaussian(mean, cov)")
+        self.inputs = instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
+        prior = flat_of(prior)
         self.names = None if names is None else tuple(map(str, np.atleast_1d(names)))
         if self.names is not None and len(self.names) != prior.mean.size:
             raise ArgumentError(
@@ -83,55 +89,74 @@ class Model(eqx.Module):
             self._t0 = t0 if is_traced(t0) else _KnownTime(float(to_numpy(t0, "t0")))
         if isinstance(prior, Gaussian) and not is_traced(prior) and prior.cov.ndim < 2:
             check_value_resolution(prior.mean, np.asarray(prior.cov), prior.mean.dtype, "The prior")
-        drift = getattr(dynamics, "drift", None)
-        if isinstance(drift, Quadratic) and not is_traced((drift, t0, prior.mean, prior.variance)):
-            check_quadratic(drift, self.t0, prior.mean, prior.variance)
+        self.observation = located_observation(self)
+        if isinstance(getattr(dynamics, "drift", None), Quadratic):
+            check_quadratic(dynamics, frame_of(self), self.t0, prior)
 
     @property
     def t0(self) -> Any:
         """The start, in the model's own time."""
         return self._t0.value if isinstance(self._t0, _KnownTime) else self._t0
 
+    def flatten(self, state: Any) -> Float[Array, "... state"]:
+        """The flat vector that filters see, for a state or for several along leading axes.
 
-def model_times(model: Model, ts: Any) -> Any:
+        A scalar stands for all of a leaf, so this also makes settings for each variable, as in
+        `Bounded(filter, low=model.flatten({"soil": 0.0, "level": -np.inf}))`.
+        """
+        layout = layout_of_model(self)
+        if layout is not None:
+            state = layout.flatten(state, "`state`", None, broadcast=True)
+        return to_float(state, "state")
+
+    def unflatten(self, flat: Float[Array, "... state"]) -> Any:
+        """The inverse of `flatten`, with NaN where a field is masked."""
+        layout = layout_of_model(self)
+        return flat if layout is None else layout.unflatten(to_float(flat, "flat"))
+
+
+def layout_of_model(model: Model) -> Layout | None:
+    return layout_of_distribution(model.prior)
+
+
+def frame_of(model: Model) -> Frame:
+    return Frame(layout_of_model(model), None if model.inputs is None else model.inputs.row_shape)
+
+
+def located_observation(model: Model) -> Observation:
+    """The observation, with the positions of any variables that it selects by name."""
+    return model.observation.located(layout_of_model(model), model.names)
+
+
+def flat_state(model: Model, state: Any, name: str) -> Float[Array, " state"]:
+    """One state of the user's, such as `initial`."""
+    layout = layout_of_model(model)
+    flat = state if layout is None else layout.flatten_either(state, f"`{name}`")
+    return setting(flat, name, ndim=(0, 1))
+
+
+def model_times(model: Model, ts: Any, name: str = "ts") -> Any:
     """`ts` as a vector of the model's own times, from numbers, dates or time differences."""
-    dates, start = as_dates(ts, "ts"), getattr(model._t0, "date", None)
+    dates, start = as_dates(ts, name), getattr(model._t0, "date", None)
     if dates is None and getattr(getattr(ts, "dtype", None), "kind", None) != "m":
         return as_times(ts)
     if model._unit is None or (dates is not None and start is None):
         example = "" if dates is None else f"t0='{np.datetime_as_string(dates.flat[0], 'auto')}', "
         raise ArgumentError(
-            f"`ts` holds dates or durations, so the model must say what its time is, as in "
+            f"`{name}` holds dates or durations, so the model must say what its time is, as in "
             f"Model(..., {example}time_unit='day')."
         )
     elapsed = np.asarray(ts) if dates is None else dates - np.datetime64(start, "us")
     return as_times(elapsed / np.timedelta64(model._unit, "us"))
 
 
-def schedule_for(
-    model: Model, times: Any, start: Any = None
-) -> tuple[Schedule, Float[Array, "time+1 3"]]:
-    """The schedule through `times` from the model's `t0`, or from the clock `start` of a run."""
-    clock = to_clock(model.t0) if start is None else start
-    schedule, clocks = make_schedule(
-        model.dynamics, clock, times, dtype_of(model), resumed=start is not None
-    )
-    if not is_traced(clocks):
-        _check_clock(model, from_clock(clocks))
-    return schedule, clocks
+def counts_in_months(model: Model) -> bool:
+    """Whether its unit of time is a month or a year, whose lengths vary in a calendar."""
+    return model._unit in [int(unit_of(name).astype(int)) for name in ("month", "year")]
 
 
-def _check_clock(model: Model, edges: np.ndarray) -> None:
-    dynamics, dtype = model.dynamics, dtype_of(model)
-    step = typical_step(edges)
-
-    def readers(part: Any) -> Callable[[], list[str]]:
-        return lambda: time_readers(part, blank_state(model))
-
-    check_time_resolution(edges[1:], step, dtype, readers(model.observation))
-    if not isinstance(dynamics, Differential):
-        return check_time_resolution(edges[:-1], step, dtype, readers(dynamics))
-    check_time_resolution(edges, min(dynamics.dt, step), dtype, readers(dynamics), between=True)
+def without_clock(model: Model) -> Model:
+    return replace(model, _t0=_KnownTime(0.0), _unit=None)
 
 
 def blank_state(model: Model) -> Float[Array, " state"]:
@@ -140,7 +165,7 @@ def blank_state(model: Model) -> Float[Array, " state"]:
 
 
 def state_size(model: Model) -> int:
-    return model.prior.mean.size
+    return flat_of(model.prior).mean.shape[-1]
 
 
 def same_clock(a: Model, b: Model) -> bool:
@@ -152,22 +177,3 @@ def dtype_of(model: Model) -> Any:
     """The floating-point type that runs of this model use."""
     leaf = next(x for x in jax.tree.leaves(model.prior) if eqx.is_inexact_array(x))
     return jax.dtypes.canonicalize_dtype(leaf.dtype)
-
-
-def for_compiling(model: Model) -> Model:
-    """The model without what would force a recompilation: Python floats, times and names."""
-    return floats_as_arrays(replace(model, _t0=_KnownTime(0.0), _unit=None, names=None))
-
-
-def factorised(model: Model) -> Model:
-    """The model in its run's type, with constant covariances factorised once for all cycles."""
-    model = cast(model, dtype_of(model))
-    state, dynamics, observation = blank_state(model), model.dynamics, model.observation
-    if eqx.is_array(dynamics.noise):
-        noise = as_covariance(dynamics.noise, state.size, "dynamics.noise")
-        dynamics = replace(dynamics, noise=noise)
-    if eqx.is_array(observation.noise):
-        size = observation.size(state)
-        noise = as_covariance(observation.noise, size, "observation.noise", definite=True)
-        observation = replace(observation, noise=noise)
-    return replace(model, dynamics=dynamics, observation=observation)

@@ -22,43 +22,16 @@ from .._numerics.arguments import (
     to_data,
     to_numpy,
 )
-from .._numerics.covariance import Dense, check_size, noise_at, noise_setting
+from .._numerics.covariance import Covariance, Dense, as_covariance, check_size, noise_setting
 from .._numerics.dependence import is_affine
-from .._numerics.functions import call, function
+from .._numerics.functions import function
+from .._numerics.stepping import Moment
 from .._numerics.trees import cast, replace
+from .._structures.layout import Layout, flat_covariance, is_tree
+from .calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, time_of
 from .resolution import check_time_resolution, check_value_resolution, time_readers
+from .select import Select
 from .transition import Transition
-
-
-class Select(eqx.Module):
-    """An operator that observes some of the state's variables, without forming a matrix.
-
-    Args:
-        indices: their positions, or a boolean mask over the state.
-    """
-
-    indices: tuple[int, ...] = eqx.field(static=True)
-
-    def __init__(self, indices: Any):
-        if is_traced(indices):
-            raise ArgumentError(
-                "`indices` must be known before tracing: pass a list or a NumPy array, or use "
-                "the operator `lambda t, x: x[indices]`."
-            )
-        array = np.atleast_1d(np.asarray(indices))
-        array = np.flatnonzero(array) if array.dtype == bool else array
-        if array.dtype.kind not in "iu" or array.ndim != 1 or array.size == 0:
-            raise ArgumentError(f"`indices` must be one or more integers, but got {indices!r}.")
-        self.indices = tuple(array.tolist())
-
-    def __call__(self, t: Any, x: Float[Array, " state"]) -> Float[Array, " obs"]:
-        indices = np.asarray(self.indices)
-        outside = indices[(indices >= x.size) | (indices < -x.size)]
-        if outside.size:
-            raise ArgumentError(
-                f"`indices` holds {outside[0]}, but the state has only {x.size} variables."
-            )
-        return x[indices]
 
 
 class Observation(eqx.Module):
@@ -66,6 +39,7 @@ class Observation(eqx.Module):
 
     Args:
         operator: None (the identity), a matrix, `Select(indices)` or a function of `(t, x)`.
+            That may take the inputs `u` too, and return any structure, which is flattened.
         noise: a positive definite covariance (scalar, diagonal or matrix), or a function of `t`
             that gives one.
         period: for angles, their period (360, 2π). A vector gives one for each entry, with 0 for
@@ -107,12 +81,12 @@ class Observation(eqx.Module):
     def ranges(self) -> dict[str, Range]:
         return {"noise": COVARIANCE}
 
-    def __call__(self, t: Float[Array, ""], x: Float[Array, " state"]) -> Float[Array, " obs"]:
+    def __call__(self, t: Any, x: Float[Array, " state"]) -> Float[Array, " obs"]:
         """The noise-free observation of one state."""
         if self.operator is None:
             return x
         if callable(self.operator):
-            return jnp.asarray(call(self.operator, "operator(t, x)", t, x), x.dtype).reshape(-1)
+            return jnp.asarray(flat_entries(evaluate(self.operator, "operator", t, x)), x.dtype)
         if self.operator.ndim == 0:
             return self.operator * x
         if self.operator.shape[-1] != x.size:
@@ -122,10 +96,58 @@ class Observation(eqx.Module):
             )
         return jnp.atleast_2d(self.operator) @ x
 
+    @property
+    def needs(self) -> frozenset[str]:
+        """Which of `u` and `dt` it uses."""
+        return needs_of(self.operator) | needs_of(self.noise, 1)
+
+    def located(self, layout: Layout | None, names: tuple[str, ...] | None) -> "Observation":
+        """With the positions that the variables which it picks by name have in this state."""
+        if not isinstance(self.operator, Select):
+            return self
+        return replace(self, operator=self.operator.located(layout, names))
+
+    def flattened(self, frame: Frame) -> "Observation":
+        """The same observation of flat states."""
+        operator, noise = self.operator, self.noise
+        if not isinstance(operator, Select):
+            operator = adapted(operator, "operator", frame, "entries")
+        layout = frame.layout if operator is None else None  # the entries' own
+        if callable(noise):
+            returns: Any = "array" if layout is None else "spread"
+            noise = adapted(noise, "noise", frame, returns, has_state=False)
+        elif layout is not None or eqx.is_array(noise):
+            noise = flat_covariance(noise, layout, "`noise`")
+        elif is_tree(noise) and not isinstance(noise, Covariance):
+            noise = self._variances_by_name(frame.layout)
+        return replace(self, operator=operator, noise=noise)
+
+    def for_layout(self, layout: Layout | None) -> "Observation":
+        """The same, outside a model."""
+        return self.located(layout, None).flattened(Frame(layout))
+
+    def factorised(self, state: Float[Array, " state"]) -> "Observation":
+        """With a constant covariance factorised, for flat states shaped like this one."""
+        if not eqx.is_array(self.noise):
+            return self
+        noise = as_covariance(self.noise, self.size(state), "observation.noise", definite=True)
+        return replace(self, noise=noise)
+
+    def _variances_by_name(self, layout: Layout | None) -> Float[Array, " obs"]:
+        if not isinstance(self.operator, Select) or set(self.noise) != set(self.operator.names):
+            raise ArgumentError(
+                "`noise` may be a tree only if the whole state is observed, or a dict with the "
+                "names of a `Select`. Give a scalar, a vector or a matrix."
+            )
+        sizes = self.operator.sizes(layout)
+        return jnp.concatenate(
+            [jnp.broadcast_to(jnp.ravel(self.noise[name]), count) for name, count in sizes.items()]
+        )
+
     def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
         """Its parts that may change with time, by name, each as a function of `(t, x)`."""
         if callable(self.noise):
-            return {"operator": self, "noise": lambda t, x: call(self.noise, "noise(t)", t)}
+            return {"operator": self, "noise": lambda t, x: evaluate(self.noise, "noise", t)}
         return {"operator": self}
 
     def size(self, state: Float[Array, " state"]) -> int:
@@ -138,7 +160,7 @@ class Observation(eqx.Module):
 
     def at(
         self,
-        t: Float[Array, ""],
+        t: Any,
         y: Float[Array, " obs"],
         *,
         has_gaps: bool = True,
@@ -152,9 +174,9 @@ class Observation(eqx.Module):
             raise ArgumentError("With a `likelihood`, `noise` must be a scalar or a diagonal.")
         variables = self.operator.indices if isinstance(self.operator, Select) else None
         return Measurement(
-            t,
+            time_of(t),
             y,
-            self,
+            _At(self, t) if isinstance(t, Moment) and self.needs else self,
             noise,
             has_gaps=has_gaps,
             period=self.period,
@@ -175,8 +197,15 @@ class Observation(eqx.Module):
             if variances.shape in ((), ys.shape[1:]):
                 check_value_resolution(ys, variances, dtype, f"`{name}`")
 
-    def measure(self, y: Any, state: Float[Array, " state"], *, t: Any = 0.0) -> Measurement:
+    def measure(
+        self, y: Any, state: Float[Array, " state"], *, t: Any = 0.0, u: Any = None
+    ) -> Measurement:
         """The measurement that a user's `y` makes of a state shaped like `state`."""
+        if "dt" in self.needs:
+            raise ArgumentError(
+                "The observation takes `dt`, which a single analysis does not have."
+            )
+        self = self.flattened(Frame(None, None if u is None else u.shape))
         y = to_data(y, "y")
         if y.size != self.size(state) or y.ndim > 1:
             raise ArgumentError(
@@ -189,12 +218,13 @@ class Observation(eqx.Module):
             exact = to_numpy(t, "t").astype(float).reshape(-1)
             check_time_resolution(exact, 1.0, state.dtype, lambda: time_readers(self, state))
         self.check_values(y.reshape(1, -1), state.dtype, "y")
-        observation, t, y = cast((self, setting(t, "t"), y.reshape(-1)), state.dtype)
-        return observation.at(t, y)
+        when = Moment(setting(t, "t"), u)
+        observation, when, y = cast((self, when, y.reshape(-1)), state.dtype)
+        return observation.at(when, y)
 
     def sample(
         self,
-        t: Float[Array, ""],
+        t: Any,
         x: Float[Array, " state"],
         *,
         key: PRNGKeyArray,
@@ -207,6 +237,16 @@ class Observation(eqx.Module):
             scale = jnp.sqrt(measurement.noise.variance)
             return self.likelihood.sample(measurement.predict(x), scale, key=key)
         return measurement.predict(x) + measurement.noise.sample(1, key)[0]
+
+
+class _At(eqx.Module):
+    """An observation's operator with the inputs of one moment."""
+
+    observation: Observation
+    moment: Moment
+
+    def __call__(self, t: Any, x: Float[Array, " state"]) -> Float[Array, " obs"]:
+        return self.observation(self.moment._replace(t=t), x)
 
 
 class Increments(Observation):
@@ -226,7 +266,7 @@ class Increments(Observation):
 
     def at(
         self,
-        t: Float[Array, ""],
+        t: Any,
         y: Float[Array, " obs"],
         *,
         has_gaps: bool = True,
@@ -241,4 +281,4 @@ class Increments(Observation):
         rate = super().at(t, y, has_gaps=has_gaps, transition=transition)
         noise = rate.noise.scaled(tau)
         noise = noise if rate.seen is None else noise.restricted(rate.seen)
-        return replace(rate, operator=lambda t, x: tau * self(t, x), noise=noise)
+        return replace(rate, operator=lambda t, x: tau * rate.operator(t, x), noise=noise)

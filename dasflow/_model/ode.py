@@ -9,13 +9,22 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from .._numerics.arguments import POSITIVE, is_traced, setting, size, to_numpy
+from .._numerics.arguments import size
 from .._numerics.controllers import as_static, clock_time
 from .._numerics.dependence import is_affine
 from .._numerics.functions import function
 from .._numerics.rk4 import RK4
-from .._numerics.stepping import Interval, check_solver, solve_adaptive, solve_fixed
-from .dynamics import Dynamics, call_on_state, optional_noise
+from .._numerics.stepping import (
+    Interval,
+    Moment,
+    check_solver,
+    solve_adaptive,
+    solve_fixed,
+    step_length,
+)
+from .._numerics.trees import replace
+from .calls import Frame, adapted, needs_of
+from .dynamics import Dynamics, call_on_state, flat_noise, optional_noise
 
 T = TypeVar("T")
 
@@ -30,16 +39,13 @@ class Differential(Dynamics):
     max_steps: int = eqx.field(static=True)
 
     def __init__(self, drift: Any, dt: float, solver: Any, controller: Any, max_steps: int):
-        if is_traced(dt):
-            raise ArgumentError("`dt` sets the number of steps, so it cannot be traced.")
-        setting(dt, "dt", POSITIVE)
         self.drift = function(drift, "drift", "(t, x)")
-        self.dt = float(to_numpy(dt, "dt"))
+        self.dt = step_length(dt)
         self.solver = solver
         self.stepsize_controller = as_static(controller)
         self.max_steps = size(max_steps, "max_steps")
 
-    def velocity(self, t: Float[Array, ""], x: Float[Array, " state"]) -> Float[Array, " state"]:
+    def velocity(self, t: Any, x: Float[Array, " state"]) -> Float[Array, " state"]:
         """The drift at one state."""
         return call_on_state(self.drift, t, x, "drift")
 
@@ -50,9 +56,24 @@ class Differential(Dynamics):
     def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
         return {"drift": self.velocity} | super().functions()
 
-    def time(self, interval: Interval, elapsed: Any) -> Float[Array, ""]:
-        """The model's time, from the solver's local one."""
-        return clock_time(self.stepsize_controller, interval.start, elapsed)
+    @property
+    def longest_step(self) -> float | None:
+        return None if self.is_adaptive else self.dt
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return needs_of(self.noise, 1) | needs_of(self.drift)
+
+    def flattened(self, frame: Frame) -> "Differential":
+        drift = adapted(self.drift, "drift", frame, "state")
+        if self.is_adaptive and "dt" in needs_of(drift):
+            raise ArgumentError("`drift` takes `dt`, which an adaptive solver does not fix.")
+        return replace(self, drift=drift, noise=flat_noise(self.noise, frame))
+
+    def moment(self, interval: Interval, elapsed: Any) -> Moment:
+        """The model's time and inputs, from the solver's local time."""
+        t = clock_time(self.stepsize_controller, interval.start, elapsed)
+        return interval.at(elapsed)._replace(t=t)
 
     def solve(self, terms: Any, y: T, interval: Interval) -> T:
         """Integrate diffrax terms, written in local time, with this model's solver."""
@@ -70,14 +91,15 @@ class Differential(Dynamics):
         )
 
     def drift_term(self, interval: Interval) -> diffrax.ODETerm:
-        return diffrax.ODETerm(lambda s, x, _: self.velocity(self.time(interval, s), x))
+        return diffrax.ODETerm(lambda s, x, _: self.velocity(self.moment(interval, s), x))
 
 
 class ODE(Differential):
     """dx/dt = drift(t, x).
 
     Args:
-        drift: a function of the time and one state. An `equinox.Module` can be tuned.
+        drift: a function of the time and one state, which may take the inputs `u` too. An
+            `equinox.Module` can be tuned.
         dt: the largest step. Each interval is cut into equal steps no longer than this.
         solver: a diffrax solver. The default is `RK4()`.
         noise: the covariance of noise added once per observation interval, as in `Map`.
@@ -117,7 +139,7 @@ class ODE(Differential):
     ) -> tuple[Float[Array, " state"], Float[Array, "rank state"]]:
         def with_tangents(s: Any, y: tuple[Array, Array], _: Any) -> tuple[Array, Array]:
             velocity, tangent = jax.linearize(
-                lambda x: self.velocity(self.time(interval, s), x), y[0]
+                lambda x: self.velocity(self.moment(interval, s), x), y[0]
             )
             return velocity, jax.vmap(tangent)(y[1])
 

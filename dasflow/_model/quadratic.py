@@ -6,10 +6,13 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._errors import ArgumentError
-from .._numerics.functions import function
+from .._numerics.arguments import is_traced
+from .._numerics.functions import function, signature_of
+from .._numerics.stepping import Moment
+from .calls import Frame
 from .dynamics import call_on_state
 
 
@@ -30,16 +33,23 @@ class Quadratic(eqx.Module):
     def __init__(self, fn: Callable[[Array, Array], Any]):
         self.fn = function(fn, "fn", "(t, x)")
 
-    def __call__(self, t: Any, x: Float[Array, " state"]) -> Float[Array, " state"]:
-        return self.fn(t, x)
+    def __call__(self, t: Any, x: Any, **extras: Any) -> Any:
+        return self.fn(t, x, **extras)
+
+    @property
+    def __signature__(self) -> Any:
+        return signature_of(self.fn)
 
 
-def check_quadratic(
-    drift: Quadratic, t: float, mean: Float[Array, " state"], variance: Float[Array, " state"]
-) -> None:
+def check_quadratic(dynamics: Any, frame: Frame, t: float, prior: Any) -> None:
     """Refuse a drift whose third difference along a line through the prior is not zero."""
+    mean, variance = prior.mean, prior.variance
+    if is_traced((dynamics, t, mean, variance)) or ("u" in dynamics.needs and frame.inputs is None):
+        return
+    drift = dynamics.flattened(frame).drift
     step = np.cos(np.arange(mean.size) ** 2) * np.sqrt(variance + mean**2)
-    time = jnp.asarray(t, mean.dtype)
+    ones = jnp.ones(frame.inputs or (), mean.dtype)
+    time = Moment(jnp.asarray(t, mean.dtype), ones, jnp.ones((), mean.dtype))
     a, b, c, d = (
         call_on_state(drift, time, mean + (k * step).astype(mean.dtype), "drift") for k in range(4)
     )

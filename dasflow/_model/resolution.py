@@ -22,7 +22,8 @@ _FEWEST_LEVELS = 8
 def typical_step(edges: np.ndarray) -> float:
     """The median gap between a run's start and its times, or one unit if there is none."""
     gaps = np.diff(edges)
-    gaps = gaps[1:] if gaps.size > 1 else gaps[gaps > 0]  # the start may lie far back
+    gaps = gaps[1:] if gaps[1:].any() else gaps  # the start may lie far back
+    gaps = gaps[gaps > 0]
     return float(np.median(gaps)) if gaps.size else 1.0
 
 

@@ -14,26 +14,39 @@ from jaxtyping import Array, Float, Int
 
 from .._errors import ArgumentError, Status
 from .._numerics.arguments import is_traced, to_numpy
-from .._numerics.stepping import Interval
-from .._numerics.trees import replace
+from .._numerics.stepping import Interval, Moment, loop_of
 from .dynamics import Dynamics
-from .ode import Differential
+from .pieces import Span
+from .transition import Transition
 
 _ABSURD_STEPS = 10**7
+# Equal times in float32 are taken as meant if the other gaps span this many representable numbers.
+_CLEAR_GAP = 64
 
 
 class Schedule(eqx.Module):
-    """The cycles of a run. Every leaf has a leading time axis."""
+    """The cycles of a run. Every leaf has a leading time axis.
+
+    Attributes:
+        status: faults in traced times, which no check could refuse.
+        span: where the dynamics take inputs, each interval's pieces.
+        inputs: where the observation takes inputs, their row at each time.
+    """
 
     times: Float[Array, " time"]
     intervals: Interval
-    status: Int[Array, " time"] | None  # faults in traced times, which no check could refuse
+    status: Int[Array, " time"] | None
+    span: Span | None = None
+    inputs: Float[Array, "time ..."] | None = None
 
-    def with_room_for(self, steps: int) -> "Schedule":
-        """The same, in the structure of any schedule whose intervals take at most these steps."""
-        own: Any = self.intervals.steps
-        own = np.full(self.times.shape, self.intervals.max_steps, np.int32) if own is None else own
-        return replace(self, intervals=replace(self.intervals, steps=own, max_steps=steps))
+    @property
+    def moment(self) -> Moment:
+        """That of one cycle's observation."""
+        return Moment(self.times, self.inputs, self.intervals.duration)
+
+    def transition(self, dynamics: Dynamics, table: Interval | None) -> Transition:
+        """That of one cycle."""
+        return Transition(dynamics, self.intervals, self.span, table)
 
 
 def as_times(ts: Any) -> Any:
@@ -62,10 +75,24 @@ def from_clock(clock: Float[Array, "... 3"]) -> Any:
     return clock.sum(axis=-1) if is_traced(clock) else np.asarray(clock, float).sum(axis=-1)
 
 
+def relative_error(times: Any) -> float:
+    """That of rounding to the type of these times."""
+    return float(jnp.finfo(times.dtype).eps) if jnp.issubdtype(times.dtype, jnp.floating) else 0.0
+
+
 def make_schedule(
-    dynamics: Dynamics, start: Float[Array, " 3"], times: Any, dtype: Any, *, resumed: bool = False
+    dynamics: Dynamics,
+    start: Float[Array, " 3"],
+    times: Any,
+    dtype: Any,
+    *,
+    resumed: bool = False,
+    leeway: float = 0.0,
 ) -> tuple[Schedule, Float[Array, "time+1 3"]]:
-    """The schedule from the clock `start` through `times`, and the clocks of all of them."""
+    """The schedule from the clock `start` through `times`, and the clocks of all of them.
+
+    `leeway` is the part of a step by which an interval may miss a whole number of them.
+    """
     traced = is_traced((start, times))
     xp: Any = jnp if traced else np
     if not is_traced(times):
@@ -77,54 +104,79 @@ def make_schedule(
     durations = xp.diff(clocks, axis=0).sum(axis=-1) if traced else np.diff(edges)
 
     # A first time that equals the start up to its own rounding is the start.
-    eps = jnp.finfo(times.dtype).eps if jnp.issubdtype(times.dtype, jnp.floating) else 0.0
-    rounding = float(eps) * xp.abs(edges[1:])
+    rounding = relative_error(times) * xp.abs(edges[1:])
     is_first = xp.arange(times.size) == 0
     at_start = is_first & (not resumed) & (xp.abs(durations) <= rounding / 2)
     durations = xp.where(at_start, 0, durations)
 
-    status = xp.where((durations > 0) | at_start, Status.OK.value, Status.BAD_TIMES.value)
-    steps, max_steps = None, 1
-    if isinstance(dynamics, Differential) and dynamics.stepsize_controller is None:
-        # Rounding in the times must not add a step.
-        slack = xp.minimum(4 * rounding + 1e-6 * durations, dynamics.dt / 10)
-        needed = xp.maximum(xp.ceil((durations - slack) / dynamics.dt), 1)
-        if traced:
-            steps, max_steps = needed.astype(jnp.int32), dynamics.max_steps
-            status = jnp.where(needed > max_steps, Status.TOO_MANY_STEPS.value, status)
-        else:
-            steps, max_steps = _known_steps(needed, durations, edges, dynamics.dt)
-    intervals = Interval(edges[:-1].astype(dtype), durations.astype(dtype), steps, max_steps)
-    faults = status.astype(jnp.int32) if traced else None
-    return Schedule(edges[1:].astype(dtype), intervals, faults), clocks
+    intervals = intervals_of(dynamics, edges[:-1], durations, rounding, dtype)
+    is_whole = _is_whole(dynamics, durations, rounding, leeway)
+    if not traced:
+        for k in np.flatnonzero(~is_whole)[:1]:
+            raise ArgumentError(
+                f"Going from t = {edges[k]:.12g} to {edges[k + 1]:.12g} takes "
+                f"{durations[k] / dynamics.longest_step:.4g} steps of `dt` = "
+                f"{dynamics.longest_step:g}, which is no whole number. Check `dt` and the model's "
+                "`t0`, or leave out `dt=` and let the functions take a parameter `dt`."
+            )
+        return Schedule(edges[1:].astype(dtype), intervals, None), clocks
+
+    is_repeat = (
+        ~is_first & (durations == 0) & (_CLEAR_GAP * rounding < jnp.max(durations[1:], initial=0))
+    )
+    is_good = ((durations > 0) | at_start | is_repeat) & is_whole
+    status = jnp.where(is_good, Status.OK.value, Status.BAD_TIMES.value)
+    status = jnp.where(intervals.count > intervals.max_steps, Status.TOO_MANY_STEPS.value, status)
+    return Schedule(edges[1:].astype(dtype), intervals, status.astype(jnp.int32)), clocks
 
 
-def _known_steps(
-    needed: np.ndarray, durations: np.ndarray, edges: np.ndarray, dt: float
-) -> tuple[Any, int]:
-    worst = int(needed.argmax())
-    most = int(needed[worst])
-    if most > _ABSURD_STEPS:
-        raise ArgumentError(
-            f"Going from t = {edges[worst]:g} to {edges[worst + 1]:g} takes {most:,} steps of "
-            f"`dt` = {dt:g}. Check `dt`, the unit of `ts`, and the model's `t0`."
+def intervals_of(
+    dynamics: Dynamics, starts: Any, durations: Any, rounding: Any, dtype: Any
+) -> Interval:
+    """These stretches of time, each with the steps that the dynamics take in it."""
+    dt, xp = dynamics.longest_step, jnp if is_traced(durations) else np
+    starts, lengths = starts.astype(dtype), durations.astype(dtype)
+    if dt is None:
+        return Interval(starts, lengths, None, 1)
+    # Rounding in the times must not add a step.
+    slack = dt / 2 if dynamics.is_discrete else xp.minimum(4 * rounding + 1e-6 * durations, dt / 10)
+    needed = xp.maximum(xp.ceil((durations - slack) / dt), 1)
+    if xp is jnp:
+        return Interval(
+            starts, lengths, needed.astype(jnp.int32), getattr(dynamics, "max_steps", 4096)
         )
-    if (needed[durations > 0] == most).all():
-        return None, most
-    return needed.astype(np.int32), 1 << (most - 1).bit_length()  # similar records share code
+    worst = int(needed.argmax())
+    if needed[worst] > _ABSURD_STEPS:
+        raise ArgumentError(
+            f"Going from t = {starts[worst]:g} to {starts[worst] + durations[worst]:g} takes "
+            f"{int(needed[worst]):,} steps of `dt` = {dt:g}. Check `dt`, the unit of `ts`, and the "
+            "model's `t0`."
+        )
+    return Interval(starts, lengths, *loop_of(needed, matter=durations > 0))
+
+
+def _is_whole(dynamics: Dynamics, durations: Any, rounding: Any, leeway: float) -> Any:
+    """Whether each interval takes a whole number of steps, where it must."""
+    dt, xp = dynamics.longest_step, jnp if is_traced(durations) else np
+    if dt is None or not dynamics.is_discrete:
+        return xp.ones(durations.shape, bool)
+    steps = xp.where(durations > 0, xp.maximum(xp.round(durations / dt), 1), 0)
+    return xp.abs(durations - steps * dt) <= (leeway + 1e-3) * dt + 4 * rounding
 
 
 def _check_order(times: np.ndarray) -> None:
     if not np.isfinite(times).all():
         index = np.flatnonzero(~np.isfinite(times))[0]
         raise ArgumentError(f"`ts` must be finite, but ts[{index}] is {times[index]}.")
-    (bad,) = np.nonzero(np.diff(times) <= 0)
-    if bad.size:
-        k = bad[0]
-        rounded = times.dtype == np.float32 and times[k] == times[k + 1]
-        hint = " If float32 rounded them, pass a NumPy float64 array." if rounded else ""
+    gaps = np.diff(times)
+    if (gaps > 0).all():
+        return
+    usual = np.median(gaps[gaps > 0]) if (gaps > 0).any() else 1.0
+    is_rounded = (gaps == 0) & (_CLEAR_GAP * np.spacing(np.abs(times[1:])) > usual)
+    for k in np.flatnonzero((gaps < 0) | is_rounded)[:1]:
+        hint = " If float32 rounded them, pass a NumPy float64 array." if is_rounded[k] else ""
         raise ArgumentError(
-            f"`ts` must be strictly increasing, but ts[{k}] = {times[k]} is followed by "
+            f"`ts` must be increasing, but ts[{k}] = {times[k]} is followed by "
             f"ts[{k + 1}] = {times[k + 1]}.{hint}"
         )
 

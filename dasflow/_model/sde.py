@@ -13,13 +13,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._errors import ArgumentError
 from .._numerics import draws
-from .._numerics.arguments import Range, setting
+from .._numerics.arguments import Range, tree_setting
 from .._numerics.covariance import check_size
 from .._numerics.dependence import is_affine
 from .._numerics.factors import safe_sqrt, triangularise
-from .._numerics.functions import call, function
+from .._numerics.functions import function
 from .._numerics.stepping import Interval, check_solver, innermost, take_step, with_forward_mode
 from .._numerics.trees import replace
+from .._structures.layout import flat_covariance
+from .calls import Frame, adapted, evaluate, needs_of
 from .ode import Differential
 
 # Drawing a whole interval's noise at once is faster, until it no longer fits in the cache.
@@ -38,7 +40,7 @@ class SDE(Differential):
     Args:
         drift: a function of the time and one state.
         diffusion: an amplitude, not a covariance: a scalar, a diagonal, a (state, noise) matrix,
-            or a function of `(t, x)` that gives one of these.
+            a tree like the state, or a function of `(t, x)` that gives one of these.
         dt: the largest step.
         solver: a diffrax solver. The default is Euler-Maruyama.
         stepsize_controller: a diffrax controller, which makes the steps adaptive.
@@ -72,23 +74,32 @@ class SDE(Differential):
                 "noise. Use diffrax.Heun() with a small `dt`, or an ODE with `noise=`."
             )
         self.noise = None
-        self.diffusion = (
-            function(diffusion, "diffusion", "(t, x)")
-            if callable(diffusion)
-            else setting(diffusion, "diffusion", ndim=(0, 1, 2))
-        )
+        if callable(diffusion):
+            self.diffusion = function(diffusion, "diffusion", "(t, x)")
+        else:
+            self.diffusion = tree_setting(diffusion, "diffusion")
 
     def ranges(self) -> dict[str, Range]:
         return {}
 
+    @property
+    def needs(self) -> frozenset[str]:
+        return super().needs | needs_of(self.diffusion)
+
+    def flattened(self, frame: Frame) -> Differential:
+        diffusion = adapted(self.diffusion, "diffusion", frame, "spread")
+        if not callable(diffusion):
+            diffusion = flat_covariance(diffusion, frame.layout, "`diffusion`")
+        return replace(super().flattened(frame), diffusion=diffusion)
+
     def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
         return super().functions() | {"diffusion": self.amplitude}
 
-    def amplitude(self, t: Float[Array, ""], x: Float[Array, " state"]) -> Float[Array, "..."]:
+    def amplitude(self, t: Any, x: Float[Array, " state"]) -> Float[Array, "..."]:
         """The diffusion at one state: a vector if it is diagonal, else a (state, noise) matrix."""
         value = self.diffusion
         value = (
-            jnp.asarray(call(value, "diffusion(t, x)", t, x), x.dtype) if callable(value) else value
+            jnp.asarray(evaluate(value, "diffusion", t, x), x.dtype) if callable(value) else value
         )
         if value.ndim != 2:
             check_size(value, x.size, "diffusion")
@@ -198,7 +209,7 @@ class SDE(Differential):
 
     def _terms(self, path: diffrax.AbstractPath, interval: Interval) -> diffrax.MultiTerm:
         def diffusion(s: Any, x: Array, _: Any) -> Any:
-            value = self.amplitude(self.time(interval, s), x)
+            value = self.amplitude(self.moment(interval, s), x)
             if value.ndim == 2:
                 return value
             # Milstein's and the SRK solvers do arithmetic on the value, so they need an array.

@@ -10,21 +10,24 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError, RunError, Status
-from .._numerics.arguments import instance, is_traced, random_key, setting
+from .._numerics.arguments import instance, is_traced, random_key
 from .._numerics.memory import check_memory
 from .._numerics.precision import full_precision
 from .._numerics.shards import on_each_shard
-from .model import Model, factorised, for_compiling, model_times, schedule_for
+from .._numerics.stepping import Interval
+from .boundary import factorised, for_compiling
+from .inputs import Inputs
+from .model import Model, flat_state, model_times
 from .schedule import Schedule
-from .transition import Transition
+from .timing import timetable
 
 # Keeps the truth's noise apart from a filter's, even when a user passes both the same key.
 _TRUTH_STREAM = 0x7FFFFFFF
 
 
 def simulate(
-    model: Model, ts: Any, *, key: PRNGKeyArray, initial: Any = None
-) -> tuple[Float[Array, "time state"], Float[Array, "time obs"]]:
+    model: Model, ts: Any, *, key: PRNGKeyArray, initial: Any = None, inputs: Inputs | None = None
+) -> tuple[Any, Any]:
     """Draw a true trajectory and noisy observations of it at the times `ts`.
 
     Args:
@@ -32,31 +35,38 @@ def simulate(
         ts: increasing times, from the model's `t0` on.
         key: a PRNG key.
         initial: the true state at `t0`. By default it is drawn from the prior.
+        inputs: `Inputs` in place of the model's own.
 
     Returns:
-        The true states and the observations.
+        The true states, in the prior's structure behind the time axis, and the observations as a
+        (time, obs) matrix.
 
     Raises:
         RunError: if the trajectory blows up. Under `jit` and `vmap` it is NaN from there on.
     """
     instance(model, "model", Model, "Model(dynamics, observation, prior)")
     times = model_times(model, ts)
-    schedule, _ = schedule_for(model, times)
-    initial = None if initial is None else setting(initial, "initial", ndim=(0, 1))
-    truth, ys = _compiled(for_compiling(model), schedule, random_key(key, "`simulate`"), initial)
+    schedule, table, _ = timetable(model, times, inputs=inputs)
+    initial = None if initial is None else flat_state(model, initial, "initial")
+    key = random_key(key, "`simulate`")
+    truth, ys = _compiled(for_compiling(model, inputs), schedule, table, key, initial)
     if not is_traced((truth, ys)):
         lost, unseen = ~np.isfinite(truth).all(axis=1), ~np.isfinite(ys).all(axis=1)
         if (lost | unseen).any():
             k = (lost | unseen).argmax()
             status = Status.FORECAST_NOT_FINITE if np.take(lost, k) else Status.BAD_OBSERVATION
             message = f"The simulation failed at t = {times[k]:.10g} (index {k}): {status.cause}."
-            raise RunError(message, (truth, ys))
-    return truth, ys
+            raise RunError(message, (model.unflatten(truth), ys))
+    return model.unflatten(truth), ys
 
 
 @full_precision
 def draw_twin(
-    model: Model, schedule: Schedule, key: PRNGKeyArray, initial: Array | None = None
+    model: Model,
+    schedule: Schedule,
+    table: Interval | None,
+    key: PRNGKeyArray,
+    initial: Array | None = None,
 ) -> tuple[Float[Array, "time state"], Float[Array, "time obs"]]:
     model = factorised(model)
     prior_key, cycle_key = jr.split(jr.fold_in(key, _TRUTH_STREAM))
@@ -75,11 +85,11 @@ def draw_twin(
 
     def cycle(x: Array, inputs: tuple[Schedule, Array]) -> tuple[Array, tuple[Array, Array]]:
         now, keys = inputs
-        transition = Transition(model.dynamics, now.intervals)
+        transition = now.transition(model.dynamics, table)
         x = transition.sample(x[None], key=keys[0])[0]
         if now.status is not None:
             x = jnp.where(now.status == Status.OK.value, x, jnp.nan)
-        return x, (x, model.observation.sample(now.times, x, key=keys[1], transition=transition))
+        return x, (x, model.observation.sample(now.moment, x, key=keys[1], transition=transition))
 
     return lax.scan(cycle, state, (schedule, jr.split(cycle_key, (schedule.times.size, 2))))[1]
 

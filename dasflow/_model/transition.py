@@ -1,23 +1,32 @@
 """The dynamics over one interval, as a filter sees them."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._distributions.gaussian import FactoredGaussian
-from .._numerics.covariance import Covariance, noise_at
+from .._numerics.covariance import Covariance
 from .._numerics.factors import triangularise
-from .._numerics.stepping import Interval
-from .._numerics.trees import select
+from .._numerics.stepping import Interval, Moment
+from .._numerics.trees import replace, select
+from .calls import noise_at
 from .dynamics import Dynamics
+from .pieces import Span
+
+T = TypeVar("T")
 
 
 class Transition(eqx.Module):
     """What a filter's `forecast` receives: the dynamics from one observation time to the next.
 
-    Over an empty interval (an observation at the start time) it changes nothing.
+    Over an empty interval (an observation at the start time) it changes nothing. Inputs, or a
+    `Map`'s own `dt`, cut it into pieces. `sample` and `linearised` go through them all. A filter
+    that calls the dynamics itself does so inside `through_pieces`.
 
     Attributes:
         dynamics: the model's dynamics.
@@ -26,17 +35,77 @@ class Transition(eqx.Module):
 
     dynamics: Dynamics
     interval: Interval
+    _span: Span | None = None
+    _table: Interval | None = None
+    # For a piece of continuous dynamics: the whole interval's noise, and whether it is due here.
+    _whole: tuple[Moment, Bool[Array, ""]] | None = None
+
+    @property
+    def has_pieces(self) -> bool:
+        """Whether `through_pieces` has more to do than one call."""
+        has_steps = self.interval.steps is not None or self.interval.max_steps > 1
+        return self._span is not None or (self.dynamics.is_discrete and has_steps)
+
+    def through_pieces(
+        self, move: Callable[["Transition", T, Any], T], value: T, key: PRNGKeyArray | None = None
+    ) -> T:
+        """Apply `move(piece, value, key)` to each piece in turn. A piece has no pieces."""
+        if not self.has_pieces:
+            return move(self, value, key)
+
+        def step(index: Array, value: T) -> T:
+            return move(self._piece(index), value, None if key is None else jr.fold_in(key, index))
+
+        return self._loop.repeat(step, value)
 
     def sample(
         self, particles: Float[Array, "member state"], *, key: PRNGKeyArray
     ) -> Float[Array, "member state"]:
         """Move each member, with its own model noise."""
-        return self.sample_with_centres(particles, key=key)[0]
+        return self.through_pieces(lambda piece, x, key: piece._drawn(x, key)[0], particles, key)
 
     def sample_with_centres(
         self, particles: Float[Array, "member state"], *, key: PRNGKeyArray
     ) -> tuple[Float[Array, "member state"], Float[Array, "member state"]]:
         """The moved members, and where they were before the `additive_noise`."""
+        both = particles, particles
+        return self.through_pieces(lambda piece, both, key: piece._drawn(both[0], key), both, key)
+
+    def additive_noise(self, state_size: int) -> Covariance | None:
+        """The covariance of the noise that is added at the end of the interval, if any is."""
+        if self.dynamics.noise is None:
+            return None
+        if self.has_pieces:
+            return self._piece(self._loop.count - 1).additive_noise(state_size)
+        when, is_due = self._whole or (self.interval.at(), self.interval.duration > 0)
+        noise = noise_at(self.dynamics.noise, when, state_size, "noise")
+        return noise.scaled(is_due.astype(self.interval.duration.dtype))
+
+    def linearised(self, gaussian: FactoredGaussian) -> FactoredGaussian:
+        """Move a Gaussian with a square factor by the tangent-linear model."""
+        return self.through_pieces(lambda piece, moved, _: piece._linearised(moved), gaussian)
+
+    def only_if(self, condition: Bool[Array, ""]) -> "Transition":
+        """This transition, or else one that takes no time."""
+        interval = replace(self.interval, duration=jnp.where(condition, self.interval.duration, 0))
+        return replace(self, interval=interval)
+
+    @property
+    def _loop(self) -> Interval:
+        return self.interval if self._span is None else self._span.loop
+
+    def _piece(self, index: Any) -> "Transition":
+        if self._span is None or self._table is None:
+            return Transition(self.dynamics, self.interval.step(jnp.asarray(index)))
+        piece = self._span.piece(self._table, index)
+        piece = replace(piece, duration=jnp.where(self.interval.duration > 0, piece.duration, 0))
+        if self.dynamics.is_discrete:
+            return Transition(self.dynamics, piece)
+        start = self._span.piece(self._table, 0).at()._replace(dt=self.interval.duration)
+        is_due = (index == self._loop.count - 1) & (self.interval.duration > 0)
+        return Transition(self.dynamics, piece, _whole=(start, is_due))
+
+    def _drawn(self, particles: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         noise = self.additive_noise(particles.shape[1])
         path_key, noise_key = (key, key) if noise is None else jr.split(key)
         moved = self.dynamics.advance(particles, self.interval, path_key)
@@ -46,15 +115,7 @@ class Transition(eqx.Module):
             return centres, centres
         return centres + noise.sample(particles.shape[0], noise_key), centres
 
-    def additive_noise(self, state_size: int) -> Covariance | None:
-        """The covariance of the noise that is added at the end of the interval, if any is."""
-        if self.dynamics.noise is None:
-            return None
-        noise = noise_at(self.dynamics.noise, self.interval.start, state_size, "noise")
-        return noise.scaled((self.interval.duration > 0).astype(self.interval.duration.dtype))
-
-    def linearised(self, gaussian: FactoredGaussian) -> FactoredGaussian:
-        """Move a Gaussian with a square factor by the tangent-linear model."""
+    def _linearised(self, gaussian: FactoredGaussian) -> FactoredGaussian:
         before = (gaussian.mean, gaussian.factor)
         after = self.dynamics.advance_linearised(*before, self.interval)
         mean, factor = select(self.interval.duration > 0, after, before)

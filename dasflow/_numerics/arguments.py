@@ -112,6 +112,27 @@ def setting(
     return array
 
 
+def is_named_tree(value: Any) -> bool:
+    """Whether this is a container of settings, such as a dict, and no list of numbers."""
+    if type(value) in (list, tuple):
+        return len({np.shape(x) for x in value if hasattr(x, "shape") or np.isscalar(x)}) > 1
+    return value is not None and not jax.tree_util.all_leaves([value])
+
+
+def tree_setting(value: T, name: str, allowed: Range = ANY) -> T:
+    """A tree of settings of any shapes. NaN in an xarray field is a masked cell."""
+
+    def checked(path: Any, leaf: Any) -> Any:
+        leaf = leaf.fillna(1.0) if hasattr(leaf, "dims") else leaf
+        array = to_float(leaf, name + jax.tree_util.keystr(path))
+        return setting(array, name + jax.tree_util.keystr(path), allowed, ndim=(array.ndim,))
+
+    def is_numbers(node: Any) -> bool:
+        return type(node) in (list, tuple) and not is_named_tree(node)
+
+    return jax.tree_util.tree_map_with_path(checked, value, is_leaf=is_numbers)
+
+
 def optional(value: Any, name: str, allowed: Range = ANY) -> Float[Array, ""] | None:
     """A scalar setting that may be switched off with None."""
     return None if value is None else setting(value, name, allowed)

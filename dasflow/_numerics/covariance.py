@@ -11,9 +11,17 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
 from . import draws
-from .arguments import NON_NEGATIVE, POSITIVE, is_traced, setting, to_float
+from .arguments import (
+    NON_NEGATIVE,
+    POSITIVE,
+    is_named_tree,
+    is_traced,
+    setting,
+    to_float,
+    tree_setting,
+)
 from .factors import safe_sqrt, semidefinite_root
-from .functions import call, function
+from .functions import function
 from .memory import check_square
 
 
@@ -118,9 +126,14 @@ def covariance_setting(value: Any, name: str, *, definite: bool = False) -> Floa
 
 
 def noise_setting(value: Any, name: str, *, definite: bool = False) -> Any:
-    """A covariance, or a function of time that gives one."""
+    """A covariance, a tree or a field of variances, or a function of time that gives one."""
     if callable(value):
         return function(value, name, "t")
+    if is_named_tree(value):
+        return tree_setting(value, name, POSITIVE if definite else NON_NEGATIVE)
+    shape = to_float(np.nan_to_num(value) if hasattr(value, "dims") else value, name).shape
+    if len(shape) > 2 or (len(shape) == 2 and shape[0] != shape[1]):
+        return tree_setting(value, name, POSITIVE if definite else NON_NEGATIVE)
     return covariance_setting(value, name, definite=definite)
 
 
@@ -132,7 +145,10 @@ def check_matrix(cov: np.ndarray, name: str, *, definite: bool = False) -> None:
     correlation = cov / np.outer(scale, scale)
     shown = np.array2string(cov, threshold=16, precision=4, separator=", ").replace("\n", "")
     if np.abs(correlation - correlation.T).max() > math.sqrt(eps):
-        raise ArgumentError(f"`{name}` must be a symmetric matrix, but got {shown}.")
+        raise ArgumentError(
+            f"`{name}` must be a symmetric matrix, but got {shown}. For a field of variances, "
+            "pass its `.ravel()`."
+        )
     smallest = np.linalg.eigvalsh(correlation)[0]
     if smallest <= (eps if definite else -2 * (len(cov) + 2) * eps):
         needed = "positive definite" if definite else "positive semidefinite"
@@ -159,12 +175,3 @@ def as_covariance(cov: Any, n: int, name: str, *, definite: bool = False) -> Cov
     if cov.ndim < 2 or n == 1:
         return Diagonal(jnp.broadcast_to(cov.reshape(-1), (n,)))
     return Dense(cov, jnp.linalg.cholesky(cov).T if definite else semidefinite_root(cov))
-
-
-def noise_at(
-    noise: Any, t: Float[Array, ""], n: int, name: str, *, definite: bool = False
-) -> Covariance:
-    """The covariance that a `noise_setting` has at time `t`, in the dtype of `t`."""
-    if callable(noise):
-        noise = jnp.asarray(call(noise, "noise(t)", t), t.dtype)
-    return as_covariance(noise, n, name, definite=definite)

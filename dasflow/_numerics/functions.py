@@ -45,7 +45,7 @@ def signature_of(fn: Callable[..., Any]) -> inspect.Signature | None:
     try:
         if isinstance(fn, jax.tree_util.Partial) and not (fn.args or fn.keywords):
             return inspect.signature(fn.func)
-        return inspect.signature(fn)
+        return getattr(fn, "__signature__", None) or inspect.signature(fn)
     except (TypeError, ValueError):
         return None
 
@@ -57,8 +57,8 @@ def _advice(error: Exception, fn: Any, arguments: tuple, keywords: dict[str, Any
             signature.bind(*arguments, **keywords)
     except TypeError:
         return (
-            f"It must take just those arguments, in that order, but takes {signature}. Give any "
-            "other a default, or fix it with functools.partial."
+            f"It must take those arguments, in that order, but takes {signature}. A model's "
+            "functions may add `u` or `dt`. Give any other a default, or use functools.partial."
         )
     if isinstance(error, errors.TracerIntegerConversionError) or "Indexer must" in str(error):
         return _NOT_AN_INDEX

@@ -20,11 +20,12 @@ from .._filters.flow.exchange import Nannuru, Reich
 from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.mixture_filter import MixtureFilter
 from .._filters.rank_histogram import RankHistogram
-from .._model.dynamics import Linear
+from .._model.discrete import Linear
 from .._model.model import Model
-from .._model.observation import Increments, Observation, Select
+from .._model.observation import Increments, Observation
 from .._model.ode import ODE
 from .._model.sde import SDE
+from .._model.select import Select
 from ._experiment import Experiment, every
 from ._standard import lorenz63
 

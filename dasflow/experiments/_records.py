@@ -9,7 +9,7 @@ from .._distributions.gaussian import Gaussian
 from .._filters.exact.kalman import ExtendedKalman, Kalman
 from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.agm import AGM
-from .._model.dynamics import Linear
+from .._model.discrete import Linear
 from .._model.model import Model
 from .._model.observation import Observation
 from .._model.sde import SDE

@@ -12,8 +12,9 @@ from .._filters.particle.particle_filter import ParticleFilter
 from .._filters.parts.inflation import AdaptiveInflation
 from .._filters.parts.localisation import Localisation
 from .._model.model import Model
-from .._model.observation import Observation, Select
+from .._model.observation import Observation
 from .._model.ode import ODE
+from .._model.select import Select
 from .._model.simulate import simulate
 from ._experiment import Experiment, every
 

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.tables import Columns, own_times, unpack
+from .._data.tables import Columns, field_times, own_times, unpack
 from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
 from .._numerics.arguments import instance, to_numpy
+from .._structures.layout import has_structure
 from .._workflows.running.result import Result, labels_of, thinning_of
 from .._workflows.running.truth import matching
 from ._axes import Axes, axes
@@ -38,7 +39,7 @@ def estimate(
     """
     (index, name), times = _variable(result, variable), _times(result)
     ax, shown = axes(ax), transform or np.asarray
-    mean, sd = np.asarray(result.mean[:, index]), np.sqrt(result.variance[:, index])
+    mean, sd = np.asarray(result.flat.mean[:, index]), np.sqrt(result.flat.variance[:, index])
     (line,) = ax.plot(times, shown(mean), label="estimate")
     for width, label in ((2, "±1 and ±2 s.d."), (1, None)):
         band = shown(mean - width * sd), shown(mean + width * sd)
@@ -62,8 +63,9 @@ def density(
     index, name = _variable(result, variable)
     if result.states is None:
         raise ArgumentError("`density` needs the run's states. Pass `save=Save(states=True)`.")
-    reach = 3 * np.sqrt(result.variance[:, index])
-    low, high = np.nanmin(result.mean[:, index] - reach), np.nanmax(result.mean[:, index] + reach)
+    flat = result.flat
+    reach = 3 * np.sqrt(flat.variance[:, index])
+    low, high = np.nanmin(flat.mean[:, index] - reach), np.nanmax(flat.mean[:, index] + reach)
     edges = jnp.linspace(low, high, 81, dtype=reach.dtype)
 
     def masses(state: Any) -> Any:
@@ -74,7 +76,7 @@ def density(
         )
         return jnp.diff(Marginals(each.weights, each.centres[:, [index]], variances).cdf(edges))
 
-    heights = np.asarray(jax.lax.map(masses, result.states)).T / float(edges[1] - edges[0])
+    heights = np.asarray(jax.lax.map(masses, flat.states)).T / float(edges[1] - edges[0])
     ax, times = axes(ax), _times(result)[:: thinning_of(result)]
     top = np.nanquantile(heights.max(axis=0), 0.8)
     mesh = ax.pcolormesh(
@@ -95,10 +97,9 @@ def field(result: Result, values: Any = None, *, ax: Axes | None = None) -> Axes
         ax: the axes to draw on.
     """
     _variable(result, 0)
-    given = result.mean if values is None else values
-    shown = np.asarray(
-        matching(given, result.mean.shape, result.times, labels_of(result), "values")
-    )
+    mean = result.flat.mean
+    given = mean if values is None else values
+    shown = np.asarray(matching(given, mean.shape, result.times, labels_of(result), "values"))
     ax, top = axes(ax), np.nanmax(np.abs(shown))
     style: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if np.nanmin(shown) < 0 else {}
     mesh = ax.pcolormesh(_times(result), np.arange(shown.shape[1]), shown.T, **style)
@@ -108,11 +109,10 @@ def field(result: Result, values: Any = None, *, ax: Axes | None = None) -> Axes
 
 def _variable(result: Result, variable: int | str) -> tuple[int, str]:
     """Its index and its name."""
-    if instance(result, "result", Result, "that of `assimilate`").mean.ndim != 2:
-        raise ArgumentError(
-            f"`result` must be one run, but its mean has shape {result.mean.shape}."
-        )
-    names = result.names or [f"x[{index}]" for index in range(result.mean.shape[1])]
+    shape = instance(result, "result", Result, "that of `assimilate`").flat.mean.shape
+    if len(shape) != 2:
+        raise ArgumentError(f"`result` must be one run, but its mean has shape {shape}.")
+    names = result.names or [f"x[{index}]" for index in range(shape[1])]
     if variable not in names and variable not in range(-len(names), len(names)):
         raise ArgumentError(
             f"`variable` must be an index below {len(names)} or a name such as {names[0]!r}, "
@@ -130,7 +130,15 @@ def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: A
     for given, label, style in ((truth, "truth", "k-"), (ys, "observed", "C3.")):
         if given is None:
             continue
-        columns = unpack(given)
+        layout = labels_of(result).layout
+        if layout is not None and _is_state(given):
+            columns = Columns(
+                field_times(given) if hasattr(given, "coords") else None,
+                layout.flatten(given, label, 1),
+                None,
+            )
+        else:
+            columns = unpack(given)
         values, times = _column(columns, result, index, label), own_times(columns)
         if times is None or (times.dtype.kind == "M") != (result.dates is not None):
             times = _times(result)
@@ -140,6 +148,11 @@ def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: A
                 f"their own times of the result's kind, but have {len(values)} rows."
             )
         ax.plot(times, shown(values), style, lw=0.8, ms=5, label=label)
+
+
+def _is_state(given: Any) -> bool:
+    """Whether these are whole states in their structure, and not a table or a series."""
+    return not hasattr(given, "iloc") and has_structure(given, 1)
 
 
 def _column(columns: Columns, result: Result, index: int, label: str) -> np.ndarray:
@@ -152,13 +165,14 @@ def _column(columns: Columns, result: Result, index: int, label: str) -> np.ndar
     )
     given = [column.casefold() for column in columns.names or ()]
     # A variable goes by its own name, and by that of the column that observed it in the run.
-    aliases = [(k, alias) for k, alias in enumerate(labels.names or ())]
+    aliases = [(k, alias) for k, alias in enumerate(labels.variables or ())]
     aliases += zip(labels.observed or (), labels.observation_names or (), strict=False)
-    index %= result.mean.shape[1]
+    width = result.flat.mean.shape[1]
+    index %= width
     for alias in [name, *(alias for k, alias in aliases if k == index)]:
         if alias.casefold() in given:
             return values[:, given.index(alias.casefold())]
-    if not (given and aliases) and values.shape[1] in (1, result.mean.shape[1]):
+    if not (given and aliases) and values.shape[1] in (1, width):
         return values[:, min(index, values.shape[1] - 1)]
     found = f"the columns {list(columns.names)[:10]}" if columns.names else f"shape {values.shape}"
     raise ArgumentError(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._distributions.mixture import factored_mixture
+from .._distributions.structured import flat_of
 from .._errors import ArgumentError
 from .._numerics.arguments import to_numpy
 from ._axes import Axes, axes
@@ -55,7 +56,7 @@ def ellipses(
         samples: states to draw as dots beneath.
         ax: the axes to draw on.
     """
-    mixture, pair = factored_mixture(mixture), list(variables)
+    mixture, pair = factored_mixture(flat_of(mixture)), list(variables)
     if mixture.means.shape[1] < 2:
         raise ArgumentError("`mixture` must have at least two variables to be drawn as ellipses.")
     ax = axes(ax, (5.0, 4.0))

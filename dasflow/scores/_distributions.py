@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._distributions.marginals import as_members, marginals
+from .._distributions.structured import flat_of
 from .._errors import ArgumentError
 from .._numerics.arguments import FRACTION, setting, size
 from .._numerics.factors import safe_sqrt
@@ -77,6 +78,7 @@ def marginal_kl(estimate: Any, reference: Any) -> Float[Array, ""]:
         estimate: one distribution, such as `result.state.estimate`.
         reference: another, such as that of a large particle filter.
     """
+    estimate, reference = flat_of(estimate), flat_of(reference)
     if estimate.mean.ndim != 1 or estimate.mean.shape != reference.mean.shape:
         raise ArgumentError(
             "`estimate` and `reference` must be single distributions over one state, but their "

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._distributions.structured import Structured
 from .._errors import ArgumentError
 from .._numerics.arguments import size
 from .._numerics.precision import full_precision
@@ -32,11 +33,14 @@ def after(
     return values[first:]
 
 
-def truth_for(estimate: Any, truth: Any) -> Float[Array, "... state"]:
-    """`truth` arranged like the mean of a run or of one distribution."""
+def flat_pair(estimate: Any, truth: Any) -> tuple[Any, Float[Array, "... state"]]:
+    """A run or one distribution with flat states, and `truth` arranged like its mean."""
     if isinstance(estimate, Result):
-        return matching(truth, estimate.mean.shape, estimate.times, labels_of(estimate))
-    return matching(truth, estimate.mean.shape)
+        flat = estimate.flat
+        return flat, matching(truth, flat.mean.shape, estimate.times, labels_of(estimate))
+    if isinstance(estimate, Structured):
+        estimate, truth = estimate.flat, estimate.layout.flatten_either(truth, "`truth`")
+    return estimate, matching(truth, estimate.mean.shape)
 
 
 @full_precision
@@ -44,7 +48,8 @@ def each_cycle(
     score: Callable[[Any, Array], Array], estimate: Any, truth: Any, burn_in: int
 ) -> Float[Array, "time ..."]:
     """`score(state, truth)` for the cycles of a run, or for one distribution."""
-    truth = truth_for(estimate, truth).astype(estimate.mean.dtype)
+    estimate, truth = flat_pair(estimate, truth)
+    truth = truth.astype(estimate.mean.dtype)
     if not isinstance(estimate, Result):
         return score(estimate, truth)[None]
     states, every = estimate.states, thinning_of(estimate)

@@ -8,17 +8,18 @@ from jaxtyping import Array, Float
 from .._errors import ArgumentError
 from .._numerics.factors import safe_sqrt
 from .._workflows.running.result import Result
-from ._inputs import after, truth_for
+from ._inputs import after, flat_pair
 
 
 def rmse(result: Any, truth: Any, *, burn_in: int = 0) -> Float[Array, ""]:
     """The time mean of the root-mean-square error over the variables."""
-    return _time_mean_of_root((result.mean - truth_for(result, truth)) ** 2, burn_in)
+    result, truth = flat_pair(result, truth)
+    return _time_mean_of_root((result.mean - truth) ** 2, burn_in)
 
 
 def spread(result: Any, *, burn_in: int = 0) -> Float[Array, ""]:
     """The time mean of the root of the mean variance. Near the `rmse` if the filter is honest."""
-    return _time_mean_of_root(result.variance, burn_in)
+    return _time_mean_of_root(getattr(result, "flat", result).variance, burn_in)
 
 
 def effective_size(result: Any, *, burn_in: int = 0) -> Float[Array, ""]:

@@ -84,11 +84,13 @@ class GridFilter(Filter):
     def forecast(
         self, state: GridDensity, transition: Transition, *, key: PRNGKeyArray
     ) -> GridDensity:
+        return transition.through_pieces(self._move, state, key)
+
+    def _move(self, transition: Transition, state: GridDensity, key: PRNGKeyArray) -> GridDensity:
         dynamics, interval = transition.dynamics, transition.interval
 
         def step(index: Int[Array, ""], grid: GridDensity) -> GridDensity:
-            start = interval.start + interval.step_times(index)[0]
-            return _step(grid, dynamics, Interval(start, interval.step_size, None, 1), key)
+            return _step(grid, dynamics, interval.step(index), key)
 
         if dynamics.is_adaptive:
             raise ArgumentError("`GridFilter` needs fixed steps, not a `stepsize_controller`.")
@@ -108,6 +110,7 @@ class GridFilter(Filter):
 
 def _step(grid: GridDensity, dynamics: Any, step: Interval, key: PRNGKeyArray) -> GridDensity:
     if not isinstance(dynamics, SDE):
+        dynamics.check_not_random(grid.low, step)
         return deposited(grid, dynamics.advance(grid.points, step, key), grid.weights)
     n = grid.low.size
     certain = jnp.zeros((n, n), grid.low.dtype)

@@ -91,5 +91,8 @@ class ExtendedKalman(SquareRootKalman):
     def analyse(
         self, state: FactoredGaussian, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[FactoredGaussian, Info]:
-        inflated = FactoredGaussian(state.mean, self.inflation * state.factor)
+        factor = self.inflation
+        if measurement.is_repeat is not None:
+            factor = jnp.where(measurement.is_repeat, 1, factor)
+        inflated = FactoredGaussian(state.mean, factor * state.factor)
         return super().analyse(inflated, measurement, key=key)

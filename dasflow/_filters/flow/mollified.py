@@ -81,6 +81,11 @@ class MollifiedEnKF(KalmanFlow):
         return MollifiedEnsemble(particles, particles, jnp.zeros((), particles.dtype))
 
     def forecast(self, state: Any, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
+        if transition.has_pieces:
+            raise ArgumentError(
+                "`MollifiedEnKF` runs the model ahead of each observation, so it cannot follow "
+                "`inputs`. Use ContinuousEnKF."
+            )
         interval, keys = transition.interval, jr.split(key)
         # After an empty observation the running members may lie behind its time, or still ahead.
         is_beyond = state.offset > interval.duration

@@ -95,9 +95,12 @@ class GMMDO(EnsembleFilter):
         return self._reduced(Ensemble(prior.sample(self.members, key=key)))
 
     def forecast(self, state: Any, transition: Transition, *, key: PRNGKeyArray) -> Any:
-        dynamics, interval = transition.dynamics, transition.interval
-        if self.modes >= state.mean.size or not isinstance(dynamics, Differential):
+        if self.modes >= state.mean.size or not isinstance(transition.dynamics, Differential):
             return self._reduced(Ensemble(transition.sample(state.particles, key=key)))
+        return transition.through_pieces(self._move, state, key)
+
+    def _move(self, transition: Any, state: Any, key: PRNGKeyArray) -> LowRankEnsemble:
+        dynamics, interval = transition.dynamics, transition.interval
         path_key, noise_key = jr.split(key)
         equations = DOForecast(dynamics, self.scale, self.truncation)
         moved = equations.advance(rescaled(state, 1 / self.scale), interval, path_key)

@@ -103,14 +103,10 @@ class DOForecast(eqx.Module):
         dynamics = self.dynamics
 
         def step(index: Int[Array, ""], state: LowRankEnsemble) -> LowRankEnsemble:
-            start = interval.start + interval.step_times(index)[0]
-            moved = _orthonormalised(
-                self._drift(state, Interval(start, interval.step_size, None, 1))
-            )
+            one = interval.step(index)
+            moved = _orthonormalised(self._drift(state, one))
             if isinstance(dynamics, SDE):
-                kicks = self._kicks(
-                    dynamics, state, moved.modes, start, interval.step_size, jr.fold_in(key, index)
-                )
+                kicks = self._kicks(dynamics, state, moved.modes, one, jr.fold_in(key, index))
                 moved = centred(moved.mean, moved.modes, moved.coefficients + kicks)
             return moved if self.truncation is None else self._on_principal_axes(moved)
 
@@ -122,7 +118,7 @@ class DOForecast(eqx.Module):
 
         def field(s: Any, state: LowRankEnsemble, _: Any) -> LowRankEnsemble:
             def drift(x: Array) -> Array:
-                return dynamics.velocity(dynamics.time(step, s), x * self.scale) / self.scale
+                return dynamics.velocity(dynamics.moment(step, s), x * self.scale) / self.scale
 
             return tendency(drift, state, is_quadratic)
 
@@ -131,10 +127,15 @@ class DOForecast(eqx.Module):
         return dynamics.solve(diffrax.ODETerm(field), state, step)
 
     def _kicks(
-        self, sde: SDE, state: LowRankEnsemble, X: Array, t: Array, h: Array, key: PRNGKeyArray
+        self, sde: SDE, state: LowRankEnsemble, X: Array, step: Interval, key: PRNGKeyArray
     ) -> Float[Array, "member mode"]:
         """The part of one step's noise G dW that lies in the subspace."""
-        N, root_h, x = state.coefficients.shape[0], safe_sqrt(h), state.mean * self.scale
+        N, root_h, x = (
+            state.coefficients.shape[0],
+            safe_sqrt(step.duration),
+            state.mean * self.scale,
+        )
+        t = step.at()
         G = sde.amplitude(t, x)
         if sde.has_additive_noise(x):
             seen = (X / self.scale) @ G if G.ndim == 2 else X / self.scale * G

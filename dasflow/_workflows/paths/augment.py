@@ -15,13 +15,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.base import Distribution
 from ..._distributions.gaussian import Gaussian
 from ..._distributions.mixture import GaussianMixture, factored_mixture, unchecked_mixture
+from ..._distributions.structured import flat_of, seen_through
 from ..._errors import ArgumentError
-from ..._model.dynamics import Map
-from ..._model.model import Model, blank_state
+from ..._model.boundary import flattened, for_compiling
+from ..._model.calls import OfMoment, evaluate, noise_at, time_of
+from ..._model.discrete import Discrete, Map
+from ..._model.model import Model, layout_of_model, state_size
 from ..._model.ode import Differential
 from ..._model.sde import SDE
 from ..._numerics.arguments import NON_NEGATIVE, instance, setting
-from ..._numerics.covariance import Dense, as_covariance, check_size, noise_at
+from ..._numerics.covariance import Dense, as_covariance, check_size
 from ..._numerics.factors import safe_sqrt
 from ..._numerics.trees import replace
 from .lookup import Setup, look_up, with_values
@@ -35,7 +38,8 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
     Args:
         model: the model.
         priors: a distribution for each path, such as "model.dynamics.drift.forcing". The
-            parameters follow the variables in this order. Each must lie in the dynamics'
+            parameters follow the variables in this order, or join a structured state by name.
+            Each must lie in the dynamics'
             equations or in the observation's operator: estimate a `noise` with `tune`.
         walk: let the parameters wander, with this variance (one for all, or one for each) in
             each interval, or in each unit of time for an `SDE`. It keeps their spread alive.
@@ -53,7 +57,12 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
     count = sum(prior.mean.size for prior in priors.values())
     variances = setting(0 if walk is None else walk, "walk", NON_NEGATIVE, ndim=(0, 1))
     check_size(variances, count, "walk")
-    shared = model, jnp.broadcast_to(variances, (count,)), tuple(priors), blank_state(model).size
+    shared = (
+        for_compiling(model),
+        jnp.broadcast_to(variances, (count,)),
+        tuple(priors),
+        state_size(model),
+    )
 
     dynamics: Any = model.dynamics
     noise = None if walk is None and dynamics.noise is None else _Noise(*shared)
@@ -61,20 +70,33 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
         dynamics = replace(dynamics, drift=_Drift(*shared), diffusion=_Diffusion(*shared))
     elif isinstance(dynamics, Differential):
         dynamics = replace(dynamics, drift=_Drift(*shared), noise=noise)
+    elif isinstance(dynamics, Discrete):
+        dynamics = Map(_Step(*shared), noise, dt=dynamics.dt)
     else:
-        dynamics = Map(_Step(*shared), noise)
-    observation = replace(model.observation, operator=_Operator(*shared))
+        raise ArgumentError("`augment` needs an ODE, an SDE, a Map or Linear dynamics.")
+    observation = replace(flattened(model).observation, operator=_Operator(*shared))
+    if callable(observation.noise):
+        observation = replace(observation, noise=_Errors(*shared))
     added = [path.rpartition(".")[2] for path, p in priors.items() for _ in range(p.mean.size)]
     names = None if model.names is None else (*model.names, *added)
-    prior = _joint((model.prior, *priors.values()))
+    layout = layout_of_model(model)
+    if layout is not None:
+        layout = layout.extended(
+            {p.rpartition(".")[2]: jnp.shape(look_up(setup, p)) for p in priors}
+        )
+    prior = seen_through(layout, _joint(tuple(map(flat_of, (model.prior, *priors.values())))))
     return replace(model, dynamics=dynamics, observation=observation, prior=prior, names=names)
 
 
-class _Part(eqx.Module):
+class _Part(OfMoment):
     model: Model
     walk: Float[Array, " parameter"]
     paths: tuple[str, ...] = eqx.field(static=True)
     variables: int = eqx.field(static=True)
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return self.model.dynamics.needs
 
     def split(self, z: Float[Array, " state"]) -> tuple[Any, Array, Array]:
         """The model with the parameters in `z`, the variables, and the parameters."""
@@ -83,7 +105,8 @@ class _Part(eqx.Module):
             shape = jnp.shape(look_up(setup, path))
             values[path] = z[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
-        return with_values(setup, values).model, z[: self.variables], z[self.variables :]
+        model = flattened(with_values(setup, values).model)
+        return model, z[: self.variables], z[self.variables :]
 
 
 class _Drift(_Part):
@@ -95,7 +118,7 @@ class _Drift(_Part):
 class _Step(_Part):
     def __call__(self, t: Array, z: Array) -> Array:
         model, x, parameters = self.split(z)
-        return jnp.concatenate([model.dynamics._step(t, x), parameters])
+        return jnp.concatenate([model.dynamics.step(t, x), parameters])
 
 
 class _Diffusion(_Part):
@@ -106,12 +129,25 @@ class _Diffusion(_Part):
 
 class _Noise(_Part):
     def __call__(self, t: Array) -> Array:
-        given = self.model.dynamics.noise
-        noise = noise_at(jnp.zeros_like(t) if given is None else given, t, self.variables, "noise")
+        given = flattened(self.model).dynamics.noise
+        noise = noise_at(
+            jnp.zeros_like(time_of(t)) if given is None else given, t, self.variables, "noise"
+        )
         return _joined(noise.matrix if isinstance(noise, Dense) else noise.variance, self.walk)
 
 
-class _Operator(_Part):
+class _Observing(_Part):
+    @property
+    def needs(self) -> frozenset[str]:
+        return self.model.observation.needs
+
+
+class _Errors(_Observing):
+    def __call__(self, t: Array) -> Array:
+        return evaluate(flattened(self.model).observation.noise, "noise", t)
+
+
+class _Operator(_Observing):
     def __call__(self, t: Array, z: Array) -> Array:
         model, x, _ = self.split(z)
         return model.observation(t, x)

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+from ..._distributions.structured import Structured, flat_of
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
+from ..._model.inputs import Inputs
 from ..._model.model import Model
 from ..._numerics.arguments import ANY, Range
 from ..._numerics.trees import replace
@@ -47,6 +49,8 @@ def with_values(setup: Setup, values: Mapping[str, Any]) -> Setup:
 def _with_value(node: Any, names: list[str], value: Any) -> Any:
     if not names:
         return value
+    if isinstance(node, Structured):
+        return replace(node, flat=_with_value(node.flat, names, value))
     children = _children(node)
     children[names[0]] = child = _with_value(children[names[0]], names[1:], value)
     if dataclasses.is_dataclass(node):
@@ -72,7 +76,11 @@ def range_of(setup: Setup, path: str) -> Range:
     """The range that the setting's owner declares for it."""
     parent, _, name = path.rpartition(".")
     owner = look_up(setup, parent) if parent else setup
-    return owner.ranges().get(name, ANY) if hasattr(owner, "ranges") else ANY
+    if hasattr(owner, "ranges"):
+        return owner.ranges().get(name, ANY)
+    if not parent or isinstance(owner, eqx.Module):
+        return ANY
+    return range_of(setup, parent)._replace(is_covariance=False)  # a leaf of a tree of settings
 
 
 def is_static(setup: Setup, path: str) -> bool:
@@ -88,7 +96,15 @@ def settings_under(setup: Setup, path: str) -> list[str]:
     node = look_up(setup, path)
     children = {f"{path}.{name}": child for name, child in _children(node).items()}
     children = {k: child for k, child in children.items() if not is_static(setup, k)}
-    if not (hasattr(node, "ranges") or any(isinstance(x, float) for x in children.values())):
+    children = {k: child for k, child in children.items() if not isinstance(child, Inputs)}
+    is_settings = isinstance(node, Model) or (
+        isinstance(node, dict) and range_of(setup, path) != ANY
+    )
+    if not (
+        hasattr(node, "ranges")
+        or is_settings
+        or any(isinstance(x, float) for x in children.values())
+    ):
         return [path]
     real = (
         k
@@ -99,6 +115,7 @@ def settings_under(setup: Setup, path: str) -> list[str]:
 
 
 def _children(node: Any) -> dict[str, Any]:
+    node = flat_of(node)
     if dataclasses.is_dataclass(node):
         names = [f.name for f in dataclasses.fields(node) if not f.name.startswith("_")]
         return {name: getattr(node, name) for name in names}

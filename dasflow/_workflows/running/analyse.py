@@ -3,19 +3,23 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
+from ..._distributions.structured import flat_of, layout_of_distribution, seen_through
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter, Info
 from ..._measurements.measurement import Measurement
+from ..._model.calls import Frame
 from ..._model.observation import Observation
-from ..._numerics.arguments import instance, is_traced
+from ..._numerics.arguments import instance, is_traced, to_float
 from ..._numerics.precision import full_precision
 from ..._numerics.shards import on_each_shard
 from ..._numerics.trees import cast, floats_as_arrays, replace
 from .arguments import key_for
 from .driver import all_finite, analyse_if_observed
+from .shaped import flat_observed
 
 
 def analyse(
@@ -26,18 +30,21 @@ def analyse(
     *,
     key: PRNGKeyArray | None = None,
     t: Any = 0.0,
+    u: Any = None,
     return_diagnostics: bool = False,
 ) -> Any:
     """Update a forecast ensemble with one observation.
 
     Args:
         filter: an ensemble filter.
-        particles: the forecast, as a (member, state) array or an `Ensemble`. A particle filter
-            may return weights: pass them back with `ensemble.with_particles(forecast)`.
+        particles: the forecast, as a (member, state) array, as structured members along the first
+            axis of each leaf, or as an `Ensemble`. A particle filter may return weights: pass them
+            back with `ensemble.with_particles(forecast)`.
         observation: how the state is observed.
         y: the observed values. NaN marks a missing entry.
         key: a PRNG key.
         t: the time to give a time-varying operator or noise.
+        u: the inputs to give them, if they take any.
         return_diagnostics: also return the filter's figures, such as `log_likelihood`.
 
     Returns:
@@ -48,7 +55,8 @@ def analyse(
     """
     instance(filter, "filter", Filter, "EnKF(members=40)")
     instance(observation, "observation", Observation, "Observation(noise=1.0)")
-    prior = particles if isinstance(particles, Ensemble) else Ensemble(particles)
+    given = particles if isinstance(flat_of(particles), Ensemble) else Ensemble(particles)
+    prior, layout = flat_of(given), layout_of_distribution(given)
     name = type(filter).__name__
     if not hasattr(filter, "members"):
         raise ArgumentError(
@@ -67,7 +75,11 @@ def analyse(
             f"`particles` has weights, which {name} cannot use. Resample it first, with "
             "`particles.sample(members, key=)`."
         )
-    measurement = observation.measure(y, prior.particles[0], t=t)
+    u = None if u is None else jnp.atleast_1d(to_float(u, "u"))
+    frame = Frame(layout, None if u is None else u.shape)
+    observation = observation.located(layout, None)
+    y = flat_observed(y, observation, frame, prior.particles[0], 0)
+    measurement = observation.flattened(frame).measure(y, prior.particles[0], t=t, u=u)
     key = key_for(filter, key)
     posterior, info, is_ok = _analyse(floats_as_arrays(filter), prior, measurement, key)
     if not is_traced(is_ok) and not is_ok:
@@ -75,6 +87,7 @@ def analyse(
         if not measurement.is_possible(info["log_likelihood"]):
             status = Status.IMPOSSIBLE_OBSERVATION
         raise RunError(f"{name} failed: {status.cause}.")
+    posterior = seen_through(layout, posterior)
     return (posterior, info) if return_diagnostics else posterior
 
 

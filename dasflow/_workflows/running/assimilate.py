@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..._distributions.structured import flat_of
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter
-from ..._model.model import Model, for_compiling
+from ..._model.boundary import for_compiling
+from ..._model.inputs import Inputs
+from ..._model.model import Model
 from ..._model.resolution import check_prior_width
 from ..._model.schedule import from_clock
 from ..._numerics.arguments import instance, is_traced, size
@@ -23,7 +26,7 @@ from .cycles import Cycles, make_cycles
 from .driver import Carry, first_estimate, run_cycles, starting_from
 from .keeping import Save
 from .record import Record, as_record, unobserved_record
-from .result import Result, RunState
+from .result import Result, RunState, structured
 
 
 def assimilate(
@@ -38,6 +41,7 @@ def assimilate(
     window: int | None = None,
     throw: bool = True,
     progress: bool = False,
+    inputs: Inputs | None = None,
 ) -> Result:
     """Estimate the state at each time in `ts` from the observations up to that time.
 
@@ -46,9 +50,11 @@ def assimilate(
     Args:
         filter: the filter to run.
         model: the system and how it is observed.
-        ts: strictly increasing times, from the model's `t0` on, as numbers or dates. In place of
-            both `ts` and `ys`, give a DataFrame, a DataArray or the result of `read_observations`.
-        ys: the observations, one row for each time. NaN marks a missing entry.
+        ts: increasing times, from the model's `t0` on, as numbers or dates. Rows at one time are
+            analysed in turn, and inflated once. In place of both `ts` and `ys`, give a
+            DataFrame, a DataArray or the result of `read_observations`.
+        ys: the observations, one row for each time. NaN marks a missing entry. They may have
+            the structure of the operator's result behind the time axis.
         key: a PRNG key. Filters that draw nothing need none.
         state: `result.state` of an earlier call, to go on from there. With the same key, the
             two calls equal one long run.
@@ -58,6 +64,7 @@ def assimilate(
         throw: raise if the run fails. With False, and always under the caller's `jit` (where
             nothing can raise without a host callback), check `result.status`.
         progress: show a progress bar.
+        inputs: this record's `Inputs`, in place of the model's.
 
     Raises:
         ArgumentError: if an argument cannot be used.
@@ -65,10 +72,10 @@ def assimilate(
     """
     check_pair(filter, model)
     options: dict[str, Any] = {"state": state, "window": window, "progress": progress}
-    result = run_record(filter, model, as_record(model, ts, ys), key, save, **options)
-    if throw:
-        raise_if_failed(result, filter)
-    return result
+    result = run_record(
+        filter, model, as_record(model, ts, ys, inputs=inputs), key, save, **options
+    )
+    return finished(result, filter, throw)
 
 
 def forecast(
@@ -79,6 +86,7 @@ def forecast(
     key: PRNGKeyArray | None = None,
     state: RunState | None = None,
     throw: bool = True,
+    inputs: Inputs | None = None,
     **options: Any,
 ) -> Result:
     """Predict the state at the times `ts` from `state` (or the prior), with no observations.
@@ -86,10 +94,8 @@ def forecast(
     It is `assimilate` with every entry missing, and takes the same options.
     """
     check_pair(filter, model)
-    result = run_record(filter, model, unobserved_record(model, ts), key, state=state, **options)
-    if throw:
-        raise_if_failed(result, filter)
-    return result
+    record = unobserved_record(model, ts, inputs)
+    return finished(run_record(filter, model, record, key, state=state, **options), filter, throw)
 
 
 def run_record(
@@ -103,15 +109,15 @@ def run_record(
     window: int | None = None,
     progress: bool = False,
 ) -> Result:
-    """`assimilate` on a record, without raising if the run fails."""
+    """`assimilate` on a record, with flat states and without raising if the run fails."""
     save = instance(save or Save(), "save", Save, "Save(states=True)")
     if state is not None:
         instance(state, "state", RunState, "the `.state` of an earlier result")
     cycles, clocks = make_cycles(model, record, state)
     carry, fields = _run(
         floats_as_arrays(filter),
-        for_compiling(model),
-        None if state is None else state.estimate,
+        for_compiling(model, record.inputs),
+        None if state is None else flat_of(state.estimate),
         cycles,
         key_for(filter, key),
         save,
@@ -122,7 +128,7 @@ def run_record(
         with jax.debug_nans(False):  # these mark gaps, not faults
             fields["innovations"] = jnp.where(cycles.seen, fields["innovations"], jnp.nan)
     if state is None and not is_traced((fields["variance"], model.prior)):
-        check_prior_width(model.prior.variance, fields["variance"])
+        check_prior_width(flat_of(model.prior).variance, fields["variance"])
     done = carry.completed
     clock = jnp.asarray(clocks)[done] if is_traced(done) else clocks[int(done)]
     return Result(
@@ -182,7 +188,15 @@ def _outline(estimate: Any) -> str:
     return f"{type(estimate).__name__}({leaves})"
 
 
-def raise_if_failed(result: Result, filter: Filter) -> None:
+def finished(result: Result, filter: Filter, throw: bool = True) -> Result:
+    """A result of `run_record` as the user gets it."""
+    result = structured(result)
+    if throw:
+        _raise_if_failed(result, filter)
+    return result
+
+
+def _raise_if_failed(result: Result, filter: Filter) -> None:
     # Under `vmap` the cycle and the status of one failed run are still known, packed as one number.
     packed = result.failed_at * len(Status) + result.status
     packed = eqxi.unvmap_max(packed) if is_traced(packed) else packed

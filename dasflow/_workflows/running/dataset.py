@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._structures.layout import Layout
+
 if TYPE_CHECKING:
     import xarray
 
@@ -21,7 +23,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
 }
 
 
-def result_dataset(result: Any, every: int) -> "xarray.Dataset":
+def result_dataset(result: Any, every: int, layout: Layout | None) -> "xarray.Dataset":
     """See `Result.to_xarray`. States were saved in every n-th cycle."""
     import xarray
 
@@ -34,20 +36,51 @@ def result_dataset(result: Any, every: int) -> "xarray.Dataset":
         arrays["particles"] = ("saved_time", "member", "variable"), result.states.particles
     if hasattr(result.states, "particles") and hasattr(result.states, "weights"):
         arrays["weights"] = ("saved_time", "member"), result.states.weights
-    dataset = xarray.Dataset(
-        {name: (batch + dims, np.asarray(x)) for name, (dims, x) in arrays.items() if x is not None}
-    )
-    times = _shared_times(result)
+    variables: dict[str, Any] = {}
+    for name, (dims, values) in arrays.items():
+        if values is None:
+            continue
+        if layout is None or dims[-1:] != ("variable",):
+            variables[name] = batch + dims, np.asarray(values)
+        else:
+            variables |= _by_leaf(name, batch + dims[:-1], np.asarray(values), layout)
+    dataset = xarray.Dataset(variables)
+    times, names = _shared_times(result), result.names
+    if names is None and layout is not None and "variable" in dataset.dims:
+        names = layout.names
     coordinates = {
         "time": times,
         "saved_time": None if times is None else times[::every],
-        "variable": result.names,
-        "other_variable": result.names,
+        "variable": names,
+        "other_variable": names,
         "observation": result.observation_names,
     }
     return dataset.assign_coords(
         {k: np.array(v) for k, v in coordinates.items() if v is not None and k in dataset.dims}
     )
+
+
+def _by_leaf(kind: str, front: tuple[str, ...], rows: np.ndarray, layout: Layout) -> dict[str, Any]:
+    """A variable for each leaf, such as `mean_level`, with a field's own coordinates."""
+    import xarray
+
+    variables = {}
+    for leaf, where in zip(layout.leaves, layout.stretches.values(), strict=True):
+        values = leaf.unflatten(rows[..., where.start : where.stop], np.nan)
+        dims = tuple(f"{leaf.name or 'axis'}_{axis}" for axis in range(len(leaf.shape)))
+        coords, attributes = None, {}
+        if leaf.field is not None:
+            dims, coords, attributes = (
+                leaf.field.dims,
+                leaf.field.as_coords(),
+                dict(leaf.field.attributes),
+            )
+        if kind.endswith("variance"):
+            units = attributes.get("units")
+            attributes = {} if units is None else {"units": f"({units})^2"}
+        name = f"{kind}_{leaf.name}" if leaf.name else kind
+        variables[name] = xarray.DataArray(values, coords, front + dims, attrs=attributes)
+    return variables
 
 
 def _shared_times(result: Any) -> np.ndarray | None:

@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter, Info
 from ..._measurements.measurement import Measurement
-from ..._model.model import Model, blank_state, dtype_of, factorised
-from ..._model.transition import Transition
+from ..._model.boundary import factorised
+from ..._model.model import Model, blank_state, dtype_of, layout_of_model
 from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.precision import full_precision
+from ..._numerics.stepping import Interval
 from ..._numerics.trees import cast, nan_unless, replace, select
+from ..._structures.layout import Layout
 from .cycles import Cycles
 from .keeping import Save, kept_of_forecast, kept_of_state
 from .objectives import Cycle, Objective, evaluate
@@ -77,18 +79,20 @@ def run_cycles(
 ) -> tuple[Carry, dict[str, Any]]:
     """Scan the cycles. Returns the last carry and the fields of the `Result`."""
     filter, cycles = cast((filter, cycles), dtype_of(model))
+    layout, model, total = layout_of_model(model), factorised(model), cycles.numbers.size
     _check_columns(cycles.values, model)
-    model, total = factorised(model), cycles.numbers.size
 
     def advance(loop: _Loop, step: _Step) -> tuple[_Loop, dict[str, Any]]:
         carry, number = loop.carry, step.cycle.numbers
         if window is not None:
             starts_window = (number % window == 0) & (number > 0)
             carry = select(starts_window, lax.stop_gradient(carry), carry)
-        carry, outputs = _cycle(filter, model, carry, step, save)
-        kept = nan_unless(carry.is_ok, kept_of_state(save, carry.estimate))
+        carry, outputs = _cycle(filter, model, carry, step, cycles.table, save)
+        kept = nan_unless(carry.is_ok, kept_of_state(save, carry.estimate, layout))
         if scores is not None:
-            outputs["scores"] = nan_unless(carry.is_ok, _scored(scores, step.cycle, carry, outputs))
+            outputs["scores"] = nan_unless(
+                carry.is_ok, _scored(scores, step.cycle, carry, outputs, layout)
+            )
         if progress:
             report_cycle(step.position, total)
         if loop.thinned is None:
@@ -101,26 +105,28 @@ def run_cycles(
     buffers = None
     if save.every > 1:
         rows = -(-total // save.every) + 1
-        shapes = jax.eval_shape(lambda state: kept_of_state(save, state), carry.estimate)
+        shapes = jax.eval_shape(lambda state: kept_of_state(save, state, layout), carry.estimate)
         buffers = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
     keys = jax.vmap(lambda number: jr.split(jr.fold_in(key, number + 1)))(cycles.numbers)
-    steps = _Step(jnp.arange(total, dtype=jnp.int32), cycles, keys[:, 0], keys[:, 1])
+    steps = _Step(
+        jnp.arange(total, dtype=jnp.int32), replace(cycles, table=None), keys[:, 0], keys[:, 1]
+    )
     end, outputs = lax.scan(advance, _Loop(carry, buffers), steps)
     return end.carry, outputs | jax.tree.map(lambda all: all[:-1], end.thinned or {})
 
 
 def _cycle(
-    filter: Filter, model: Model, carry: Carry, step: _Step, save: Save
+    filter: Filter, model: Model, carry: Carry, step: _Step, table: Interval | None, save: Save
 ) -> tuple[Carry, dict[str, Any]]:
     """One forecast and analysis, and the check that they gave numbers."""
-    now, interval = step.cycle, step.cycle.schedule.intervals
-    if model.dynamics.is_adaptive:
-        # Do not let the solver struggle through every cycle that follows a failure.
-        interval = replace(interval, duration=jnp.where(carry.is_ok, interval.duration, 0))
-    transition = Transition(model.dynamics, interval)
+    now = step.cycle
+    transition = now.schedule.transition(model.dynamics, table)
+    if model.dynamics.is_adaptive:  # do not let it struggle through the cycles after a failure
+        transition = transition.only_if(carry.is_ok)
     measurement = model.observation.at(
-        now.schedule.times, now.ys, has_gaps=now.seen is not None, transition=transition
+        now.schedule.moment, now.ys, has_gaps=now.seen is not None, transition=transition
     )
+    measurement = replace(measurement, is_repeat=now.repeats)
     forecast = filter.forecast(carry.estimate, transition, key=step.forecast_key)
     estimate, info = analyse_if_observed(filter, forecast, measurement, step.analysis_key)
 
@@ -177,7 +183,11 @@ def all_finite(*arrays: Array) -> Bool[Array, ""]:
 
 
 def _scored(
-    scores: dict[str, Objective], now: Cycles, carry: Carry, outputs: dict[str, Any]
+    scores: dict[str, Objective],
+    now: Cycles,
+    carry: Carry,
+    outputs: dict[str, Any],
+    layout: Layout | None,
 ) -> dict[str, Array]:
     cycle = Cycle(
         t=now.schedule.times,
@@ -188,7 +198,7 @@ def _scored(
         variance=outputs["variance"],
         log_likelihood=outputs["log_likelihoods"],
     )
-    return {name: evaluate(fn, cycle) for name, fn in scores.items()}
+    return {name: evaluate(fn, cycle, layout) for name, fn in scores.items()}
 
 
 def _first_fault(*checks: tuple[Status, Bool[Array, ""]]) -> Int[Array, ""]:

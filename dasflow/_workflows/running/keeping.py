@@ -9,11 +9,13 @@ from jaxtyping import Array, Float
 
 from ..._distributions.gaussian import factored
 from ..._distributions.marginals import as_members
+from ..._distributions.structured import seen_through
 from ..._measurements.measurement import Measurement
 from ..._numerics.arguments import size
 from ..._numerics.covariance import Diagonal
 from ..._numerics.functions import call, function
 from ..._numerics.trees import replace
+from ..._structures.layout import Layout
 
 
 class Save(eqx.Module):
@@ -54,13 +56,13 @@ class Save(eqx.Module):
         self.every = size(every, "every")
 
 
-def kept_of_state(save: Save, state: Any) -> dict[str, Any]:
+def kept_of_state(save: Save, state: Any, layout: Layout | None) -> dict[str, Any]:
     """The parts of `state` to keep, by the name of their field in the result."""
     kept = {"states": state} if save.states else {}
     if save.cov:
         kept["cov"] = state.cov
     if save.fn is not None:
-        kept["custom"] = call(save.fn, "fn(state)", state)
+        kept["custom"] = call(save.fn, "fn(state)", seen_through(layout, state))
     return kept
 
 

@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from ..._model.model import Model, state_size
-from ..._model.observation import Select
+from ..._model.model import Model, layout_of_model, located_observation, state_size
+from ..._model.select import Select
+from ..._structures.layout import Layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +21,12 @@ class Labels:
     observation_names: tuple[str, ...] | None = None
     dates: bytes | None = None
     observed: tuple[int, ...] | None = None
+    layout: Layout | None = None
+
+    @property
+    def variables(self) -> tuple[str, ...] | None:
+        """The names given, or else those that the state's structure has."""
+        return self.names or (None if self.layout is None else self.layout.names)
 
     def as_dates(self) -> np.ndarray | None:
         return None if self.dates is None else np.frombuffer(self.dates, "datetime64[us]")
@@ -27,7 +34,7 @@ class Labels:
 
 def observed_variables(model: Model) -> list[int]:
     """The variables that the operator selects, or none if it does anything else."""
-    operator = model.observation.operator
+    operator = located_observation(model).operator
     if isinstance(operator, Select):
         return np.mod(operator.indices, state_size(model)).tolist()
     return list(range(state_size(model))) if operator is None else []
@@ -36,9 +43,10 @@ def observed_variables(model: Model) -> list[int]:
 def labels_for(model: Model, dates: np.ndarray | None, columns: tuple[str, ...] | None) -> Labels:
     """A variable takes the model's name for it, or else that of the column that observes it."""
     names, observed = model.names, [] if columns is None else observed_variables(model)
-    if names is None and columns is not None and observed:
+    layout = layout_of_model(model)
+    if names is None and layout is None and columns is not None and observed:
         by_index = dict(zip(observed, columns, strict=False))
         names = tuple(by_index.get(index, f"x[{index}]") for index in range(state_size(model)))
     return Labels(
-        names, columns, None if dates is None else dates.tobytes(), tuple(observed) or None
+        names, columns, None if dates is None else dates.tobytes(), tuple(observed) or None, layout
     )

@@ -2,19 +2,25 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._data.calendar import as_dates
 from ..._data.tables import Columns, is_table, unpack
 from ..._errors import ArgumentError
-from ..._model.model import Model, blank_state, dtype_of, model_times
-from ..._numerics.arguments import is_traced, to_data, to_numpy
+from ..._model.boundary import for_compiling, observation_size
+from ..._model.inputs import Inputs
+from ..._model.model import Model, dtype_of, model_times, state_size
+from ..._numerics.arguments import instance, is_traced, to_data, to_numpy
 from ..._numerics.memory import check_memory, host_memory
+from ..._structures.layout import is_tree
 from .labels import Labels, labels_for, observed_variables
+from .shaped import is_one_shaped_record, shaped_columns
 from .truth import matching
 
 
@@ -23,18 +29,24 @@ class Record(NamedTuple):
 
     Attributes:
         times: in the model's own time, as NumPy float64 if they are known.
-        values: with NaN for gaps, or None if they are still to be drawn.
+        values: a (time, obs) matrix, with NaN for gaps.
+        truth: flat true states.
+        inputs: its own, in place of the model's.
     """
 
     times: Any
     values: Any
     labels: Labels
     truth: Any = None
+    inputs: Inputs | None = None
 
 
-def as_record(model: Model, ts: Any, ys: Any, truth: Any = None) -> Record:
+def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = None) -> Record:
     """The record in `ts` and `ys`, or in a table that stands for both."""
-    columns = _in_models_order(unpack(ts) if ys is None else unpack(ys, alongside=True), model)
+    instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
+    given = ts if ys is None else ys
+    columns = shaped_columns(given, model, inputs) or unpack(given, alongside=ys is not None)
+    columns = _in_models_order(columns, model)
     if ys is None and columns.times is None:
         raise ArgumentError(
             "`ys` is needed, unless `ts` is a table with its own times: a DataFrame, a DataArray "
@@ -48,11 +60,11 @@ def as_record(model: Model, ts: Any, ys: Any, truth: Any = None) -> Record:
     model.observation.check_values(values, dtype_of(model), "ys")
     labels = labels_for(model, dates, columns.names)
     if truth is not None:
-        truth = matching(truth, (times.size, blank_state(model).size), times, labels)
-    return Record(times, values, labels, truth)
+        truth = matching(truth, (times.size, state_size(model)), times, labels)
+    return Record(times, values, labels, truth, inputs)
 
 
-def as_records(model: Model, ts: Any, ys: Any, truth: Any) -> list[Record]:
+def as_records(model: Model, ts: Any, ys: Any, truth: Any, inputs: Any) -> list[Record]:
     """The same for one record or several."""
     if ys is None and _is_list_of(ts, is_table):
         ys = [None] * len(ts)
@@ -61,16 +73,21 @@ def as_records(model: Model, ts: Any, ys: Any, truth: Any) -> list[Record]:
             raise ArgumentError(
                 "`ts` holds several records' times, so `ys` must hold their values."
             )
-    elif _is_stack(ys):
+    elif _is_stack(ys) and not is_one_shaped_record(ts, ys, model, inputs):
         ts = [ts] * len(ys)
     else:
-        return [as_record(model, ts, ys, truth)]
-    truth = [None] * len(ys) if truth is None else truth
-    if not len(ts) == len(ys) == len(truth):
+        return [as_record(model, ts, ys, truth, inputs)]
+    count = len(ys)
+    inputs = inputs if isinstance(inputs, list | tuple) else [inputs] * count
+    if truth is None:
+        truth = [None] * count
+    elif is_tree(truth) and type(truth) is not list:  # the records lie along each leaf
+        truth = [jax.tree.map(lambda leaf, k=k: leaf[k], truth) for k in range(count)]
+    if not len(ts) == len(truth) == len(inputs) == count:
         raise ArgumentError(
-            f"`ts` and `truth` must have one entry for each of the {len(ys)} records."
+            f"`ts`, `truth` and `inputs` must have one entry for each of the {count} records."
         )
-    return [as_record(model, *each) for each in zip(ts, ys, truth, strict=True)]
+    return [as_record(model, *each) for each in zip(ts, ys, truth, inputs, strict=True)]
 
 
 def holds_data(ts: Any) -> bool:
@@ -78,13 +95,14 @@ def holds_data(ts: Any) -> bool:
     return is_table(ts) or _is_list_of(ts, is_table)
 
 
-def unobserved_record(model: Model, ts: Any) -> Record:
+def unobserved_record(model: Model, ts: Any, inputs: Any = None) -> Record:
     """A record of these times in which every entry is missing."""
     times = model_times(model, ts)
-    shape = times.size, model.observation.size(blank_state(model))
+    instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
+    shape = times.size, observation_size(for_compiling(model, inputs))
     check_memory(4 * math.prod(shape), "This forecast", "Use fewer times.", host_memory())
     values = np.broadcast_to(np.array(np.nan, dtype_of(model)), shape)
-    return Record(times, values, labels_for(model, as_dates(ts, "ts"), None))
+    return Record(times, values, labels_for(model, as_dates(ts, "ts"), None), None, inputs)
 
 
 def _is_list_of(value: Any, test: Any) -> bool:
@@ -93,8 +111,10 @@ def _is_list_of(value: Any, test: Any) -> bool:
 
 def _is_stack(ys: Any) -> bool:
     if eqx.is_array(ys):
-        return ys.ndim == 3
-    return _is_list_of(ys, lambda first: _axes(first) == 2 or is_table(first))
+        return ys.ndim >= 3
+    return _is_list_of(
+        ys, lambda first: _axes(first) >= 2 or is_table(first) or isinstance(first, Mapping)
+    )
 
 
 def _axes(value: Any) -> int:
@@ -122,17 +142,18 @@ def _as_matrix(ys: Any, count: int) -> Float[Array, "time obs"]:
 
 def _in_models_order(columns: Columns, model: Model) -> Columns:
     """Put columns that bear the names of the observed variables in the observation's order."""
-    if columns.names is None or model.names is None:
+    names = None if columns.names is None else labels_for(model, None, None).variables
+    if columns.names is None or names is None:
         return columns
     given = [name.casefold() for name in columns.names]
-    needed = [model.names[index].casefold() for index in observed_variables(model)]
+    needed = [names[index].casefold() for index in observed_variables(model)]
     if given == needed or len(given) != len(needed):
         return columns
     if sorted(given) == sorted(set(needed)):
         order = [given.index(name) for name in needed]
         values = to_numpy(columns.values, "ys")[:, order]
         return Columns(columns.times, values, tuple(columns.names[k] for k in order))
-    variables = {name.casefold() for name in model.names}
+    variables = {name.casefold() for name in names}
     for name, wanted in zip(given, needed, strict=True):
         if name != wanted and name in variables:
             warnings.warn(

@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -7,15 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._distributions.ensemble import Ensemble
+from ..._distributions.structured import Structured, flat_of
 from ..._errors import Status
 from ..._model.schedule import from_clock
 from ..._numerics.arguments import is_traced
 from ..._numerics.printing import brief
+from ..._numerics.trees import replace
 from .dataset import result_dataset
 from .labels import Labels
 
 if TYPE_CHECKING:
     import xarray
+
+
+_OF_STATES = ("mean", "variance", "forecast_mean", "forecast_variance")
 
 
 class RunState(eqx.Module):
@@ -44,6 +51,8 @@ def clock_of(state: RunState) -> Float[Array, " 3"]:
 class Result(eqx.Module):
     """The output of `assimilate`. From a failed cycle on, its arrays hold NaN.
 
+    Means, variances and states have the prior's structure behind the time axis.
+
     Attributes:
         times: the observation times, in the model's own time.
         mean: the mean after each analysis.
@@ -59,8 +68,8 @@ class Result(eqx.Module):
     """
 
     times: Float[Array, " time"]
-    mean: Float[Array, "time state"]
-    variance: Float[Array, "time state"]
+    mean: Any
+    variance: Any
     log_likelihoods: Float[Array, " time"]
     diagnostics: dict[str, Array]
     state: RunState
@@ -69,8 +78,8 @@ class Result(eqx.Module):
     states: Any = None
     cov: Float[Array, "saved state state"] | None = None
     custom: Any = None
-    forecast_mean: Float[Array, "time state"] | None = None
-    forecast_variance: Float[Array, "time state"] | None = None
+    forecast_mean: Any = None
+    forecast_variance: Any = None
     innovations: Float[Array, "time obs"] | None = None
     _every: int = eqx.field(static=True, default=1)
     _labels: Labels = eqx.field(static=True, default=Labels())
@@ -97,22 +106,37 @@ class Result(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...] | None:
-        """The variables' names: the model's, or those of the columns that observe them."""
-        return self._labels.names
+        """The flat state's names: from the model, or from the columns that observe them."""
+        return self._labels.variables
 
     @property
     def observation_names(self) -> tuple[str, ...] | None:
         """The names of the columns of `ys`, if it had any."""
         return self._labels.observation_names
 
+    @property
+    def flat(self) -> "Result":
+        """The same result with flat vectors for states, as the filter saw them."""
+        layout = self._labels.layout
+        if layout is None:
+            return self
+        moments = {
+            name: layout.flatten(value, name, None)
+            for name in _OF_STATES
+            if (value := getattr(self, name)) is not None
+        }
+        state = replace(self.state, estimate=flat_of(self.state.estimate))
+        labels = dataclasses.replace(self._labels, layout=None)
+        return replace(self, **moments, states=flat_of(self.states), state=state, _labels=labels)
+
     def to_xarray(self) -> "xarray.Dataset":
         """The arrays and diagnostics with their times and names. Saved ensembles are included."""
-        return result_dataset(self, self._every)
+        return result_dataset(self.flat, self._every, self._labels.layout)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or is_traced(self.status) or self.status.ndim > 0:
-            return f"Result(mean={brief(self.mean)})"
-        cycles, variables = self.mean.shape
+            return f"Result(mean={brief(self.flat.mean)})"
+        cycles, variables = self.flat.mean.shape
         failure = f"failed at index {self.failed_at} with {Status(int(self.status)).name}"
         outcome = f"log_likelihood={self.log_likelihood:.6g}" if self.ok else failure
         shape = f"{cycles} cycles, {variables} variables"
@@ -126,3 +150,32 @@ def labels_of(result: Result) -> Labels:
 def thinning_of(result: Result) -> int:
     """`Save.every` of its run."""
     return result._every
+
+
+def structured(result: Result) -> Result:
+    """A result that the driver made, with its states in the structure of its labels."""
+    layout = result._labels.layout
+    if layout is None:
+        return result
+    moments = {
+        name: layout.unflatten(value)
+        for name in _OF_STATES
+        if (value := getattr(result, name)) is not None
+    }
+    estimate = result.state.estimate
+    # A smoother's state holds several copies, and one that `load` could not build is a dict.
+    is_one = not isinstance(estimate, dict) and _width(estimate) in (None, layout.size)
+    state = replace(result.state, estimate=Structured(estimate, layout) if is_one else estimate)
+    states = result.states
+    if states is not None and not isinstance(states, dict):
+        states = Structured(states, layout)
+    return replace(result, **moments, states=states, state=state)
+
+
+def unstructured(result: Result) -> Result:
+    """The inverse of `structured`."""
+    return replace(result.flat, _labels=result._labels)
+
+
+def _width(estimate: Any) -> int | None:
+    return estimate.particles.shape[-1] if isinstance(estimate, Ensemble) else None

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._filters.base import Filter
-from ..._model.model import Model, blank_state, dtype_of
+from ..._model.boundary import for_compiling
+from ..._model.model import Model, blank_state, dtype_of, layout_of_model
 from ..._model.resolution import check_time_resolution, typical_step
 from ..._numerics.arguments import is_traced
 from ..._numerics.dependence import reads_first
@@ -23,12 +24,15 @@ def check_scores_clock(
         return
 
     def reads_time(score: Objective) -> bool:
-        shapes, x = eqx.filter_eval_shape(first_estimate, filter, model, key), blank_state(model)
+        shapes, x = (
+            eqx.filter_eval_shape(first_estimate, filter, for_compiling(model, record.inputs), key),
+            blank_state(model),
+        )
 
         def at(t: Array) -> Array:
             state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
             y = jnp.zeros(record.values.shape[1], x.dtype)
-            return evaluate(score, Cycle(t, y, x, state, x, x, x[0]))
+            return evaluate(score, Cycle(t, y, x, state, x, x, x[0]), layout_of_model(model))
 
         return reads_first(at, x[0])
 

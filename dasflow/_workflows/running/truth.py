@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._data.calendar import as_dates
-from ..._data.tables import own_times, unpack
+from ..._data.tables import Observations, field_times, own_times, unpack
 from ..._errors import ArgumentError
 from ..._numerics.arguments import is_traced, to_float, to_numpy
 from .labels import Labels
@@ -20,6 +20,10 @@ def matching(
     name: str = "truth",
 ) -> Float[Array, "... state"]:
     """`truth` with the shape of an estimate that has these times and labels."""
+    layout = None if labels is None else labels.layout
+    if layout is not None and not hasattr(truth, "iloc"):
+        rows = layout.flatten_either(truth, f"`{name}`", None)
+        truth = Observations(field_times(truth), rows, ()) if hasattr(truth, "coords") else rows
     if labels is not None and len(shape) == 2:
         truth = _aligned(truth, times, labels, name)
     values = to_float(truth, name)
@@ -36,7 +40,7 @@ def _aligned(truth: Any, times: Any, labels: Labels, name: str) -> Any:
         return truth
     values = to_numpy(columns.values, name)
     given = [each.casefold() for each in columns.names or ()]
-    needed = [each.casefold() for each in labels.names or ()]
+    needed = [each.casefold() for each in (labels.variables if given else None) or ()]
     if needed and set(needed) <= set(given) and len(set(needed)) == len(needed):
         values = values.reshape(len(values), -1)[:, [given.index(each) for each in needed]]
     elif any(a in needed and a != b for a, b in zip(given, needed, strict=False)):

@@ -8,10 +8,11 @@ from ..._errors import ArgumentError
 from ..._filters.base import Filter
 from ..._filters.ensemble import EnsembleFilter
 from ..._filters.exact.kalman import SquareRootKalman
+from ..._model.inputs import Inputs
 from ..._model.model import Model
 from ..._numerics.arguments import size
 from ..running.arguments import check_pair, key_for
-from ..running.assimilate import raise_if_failed, run_record
+from ..running.assimilate import finished, run_record
 from ..running.keeping import Save
 from ..running.record import as_record
 from ..running.result import Result
@@ -29,6 +30,7 @@ def smooth(
     lag: int | None = None,
     throw: bool = True,
     progress: bool = False,
+    inputs: Inputs | None = None,
 ) -> Result:
     """Like `assimilate`, but each mean and variance also uses later observations.
 
@@ -45,6 +47,7 @@ def smooth(
         lag: for an ensemble filter, how many later observations each estimate uses.
         throw: as in `assimilate`.
         progress: show a progress bar.
+        inputs: as in `assimilate`.
     """
     check_pair(filter, model)
     smoother: Linking | FixedLag
@@ -57,8 +60,6 @@ def smooth(
             "`smooth` needs a Kalman filter without `lag`, or an ensemble filter with one, but got "
             f"{type(filter).__name__} and lag={lag}."
         )
-    record, key = as_record(model, ts, ys), key_for(filter, key)
+    record, key = as_record(model, ts, ys, inputs=inputs), key_for(filter, key)
     result = smoother.smoothed(run_record(smoother, model, record, key, save, progress=progress))
-    if throw:
-        raise_if_failed(result, filter)
-    return result
+    return finished(result, filter, throw)

@@ -14,7 +14,7 @@ from jax.experimental import multihost_utils
 
 from ..._errors import ArgumentError
 from ..._files import atomic
-from ..._model.model import for_compiling
+from ..._model.boundary import for_compiling
 from ..paths.lookup import Setup
 from . import fingerprint, format1
 from .grid import Axis, Group
@@ -50,8 +50,10 @@ class Checkpoint:
             "traces": [fingerprint.trace_digest(job) for job in jobs],
         }
         models = {id(m): m for m in (given.model, *(group.first.model for group in groups))}
-        times = plan.records[0].times
-        probes = [fingerprint.probe(for_compiling(model), times) for model in models.values()]
+        times, inputs = plan.records[0].times, plan.records[0].inputs
+        probes = [
+            fingerprint.probe(for_compiling(model, inputs), times) for model in models.values()
+        ]
         self._probe = np.concatenate(probes)
 
     def restore(self, table: Table) -> Table:
@@ -132,6 +134,7 @@ def _settings_of(given: Setup, axes: dict[str, Axis], plan: Plan) -> dict[str, A
         "initial": plan.initial,
         "resimulate": plan.resimulate,
         "twins": plan.draws_twins,
+        "inputs": [record.inputs for record in records],
         "data.1": plan.model.t0,
     }
     data: dict[str, Any] = {

@@ -21,7 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._compat import open_jaxpr
-from ..._model.model import Model, dtype_of, factorised
+from ..._model.boundary import factorised
+from ..._model.model import Model, dtype_of
+from ..._numerics.stepping import Moment
 from .job import Job
 
 _PROBED_TIMES = 256
@@ -155,7 +157,11 @@ def _probe(model: Model, times: jax.Array) -> jax.Array:
 
     def at(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
         t, k = inputs
-        values = [jnp.ravel(fn(t, mean + 2 * spread * pattern(mean.size, k))) for fn in functions]
+        u = None if model.inputs is None else jnp.ones(model.inputs.row_shape, t.dtype)
+        when = Moment(t, u, jnp.ones_like(t))
+        values = [
+            jnp.ravel(fn(when, mean + 2 * spread * pattern(mean.size, k))) for fn in functions
+        ]
         return jnp.array([[jnp.mean(v * pattern(v.size)), jnp.mean(jnp.abs(v))] for v in values])
 
     return jax.lax.map(at, (times, jnp.arange(times.size) % 7 + 1.0))

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from ..._errors import ArgumentError
-from ..._model.model import for_compiling, same_clock
-from ..._numerics.arguments import instance, setting, size
+from ..._model.boundary import for_compiling
+from ..._model.model import same_clock
+from ..._numerics.arguments import instance, setting, size, tree_setting
 from ..._numerics.covariance import covariance_setting
 from ..._numerics.trees import floats_as_arrays
 from ..paths.lookup import Setup, check_across_settings, is_static, look_up, range_of, with_values
@@ -56,8 +57,11 @@ def axes_of(grid: Mapping[str, Any]) -> dict[str, Axis]:
     return axes
 
 
-def groups_of(setup: Setup, axes: dict[str, Axis]) -> list[Group]:
-    """All combinations of the axes, numbered with the last axis running fastest."""
+def groups_of(setup: Setup, axes: dict[str, Axis], inputs: Any) -> list[Group]:
+    """All combinations of the axes, numbered with the last axis running fastest.
+
+    `inputs` are those of a record, if it has its own.
+    """
     members: dict[Any, list[tuple[int, Setup]]] = {}
     for index, values in enumerate(itertools.product(*(axis.values for axis in axes.values()))):
         one = setup
@@ -69,18 +73,19 @@ def groups_of(setup: Setup, axes: dict[str, Axis]) -> list[Group]:
             raise ArgumentError(
                 "The models in `grid` must share the given one's `t0` and `time_unit`."
             )
-        leaves, structure = jax.tree.flatten(_for_compiling(one))
+        leaves, structure = jax.tree.flatten(_for_compiling(one, inputs))
         outline = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        members.setdefault((structure, outline), []).append((index, one))
-    return [_group(*zip(*pairs, strict=True)) for pairs in members.values()]
+        members.setdefault((structure, outline, id(one.model.inputs)), []).append((index, one))
+    return [_group(pairs, inputs) for pairs in members.values()]
 
 
-def _for_compiling(setup: Setup) -> Setup:
-    return Setup(floats_as_arrays(setup.filter), for_compiling(setup.model))
+def _for_compiling(setup: Setup, inputs: Any) -> Setup:
+    return Setup(floats_as_arrays(setup.filter), for_compiling(setup.model, inputs))
 
 
-def _group(indices: Any, given: Any) -> Group:
-    setups = [_for_compiling(setup) for setup in given]
+def _group(pairs: list[tuple[int, Setup]], inputs: Any) -> Group:
+    indices, given = zip(*pairs, strict=True)
+    setups = [_for_compiling(setup, inputs) for setup in given]
 
     def differs(first: Any, *others: Any) -> bool:
         return eqx.is_array(first) and any(x is not first and np.any(x != first) for x in others)
@@ -95,9 +100,13 @@ def _checked(setup: Setup, path: str, value: Any) -> Any:
     now, allowed = look_up(setup, path), range_of(setup, path)
     if value is None or callable(value) or isinstance(value, eqx.Module | str | bool):
         return value
+    if path.startswith("model.inputs."):
+        raise ArgumentError("To vary the inputs, put whole `Inputs` on the axis 'model.inputs'.")
+    if isinstance(value, Mapping):
+        return tree_setting(value, path, allowed)
     if isinstance(now, bool):
         return bool(value)
-    if is_static(setup, path) and isinstance(now, int | None):
+    if is_static(setup, path) and isinstance(now, int | None) and not path.endswith(".dt"):
         return size(value, path, minimum=2 if path.endswith("members") else 1)
     if allowed.is_covariance:
         return covariance_setting(value, path, definite=path == "model.observation.noise")

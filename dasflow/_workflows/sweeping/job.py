@@ -1,6 +1,6 @@
 """The runs of a sweep that share one compilation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,13 +9,14 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..._model.model import Model, blank_state, for_compiling, schedule_for
+from ..._model.boundary import for_compiling
+from ..._model.model import Model, blank_state
 from ..._model.schedule import Schedule
 from ..._model.simulate import draw_twin
 from ..._numerics.memory import bytes_of
 from ..._numerics.trees import replace
 from ..paths.lookup import Setup
-from ..running.cycles import Cycles, make_cycles
+from ..running.cycles import Cycles, in_one_structure, make_cycles
 from ..running.driver import first_estimate, run_cycles, starting_from
 from ..running.keeping import Save
 from ..running.objectives import Objective
@@ -48,7 +49,7 @@ class _Shared(NamedTuple):
     fixed: Setup
     varying: Setup
     cycles: Cycles
-    source: tuple[Model, Schedule] | None  # of twins that are not drawn from a run's own model
+    source: tuple[Model, Schedule, Any] | None  # of twins that are not drawn from a run's own model
     initial: Array | None
     key_data: Array
     objectives: dict[str, Objective]
@@ -68,7 +69,8 @@ class Job:
         self.places = (group.indices[:, None] * plan.repeats + np.arange(plan.repeats)).ravel()
         cycles, source = stacked_cycles(model, plan), None
         if plan.draws_twins and not plan.resimulate:
-            source = for_compiling(plan.model), schedule_for(plan.model, plan.records[0].times)[0]
+            own = make_cycles(plan.model, plan.records[0])[0]
+            source = for_compiling(plan.model, plan.records[0].inputs), own.schedule, own.table
         self.shared = _Shared(
             group.shared,
             group.varying,
@@ -78,7 +80,15 @@ class Job:
             jr.key_data(plan.key),
             plan.objectives,
         )
-        state, x = eqx.filter_eval_shape(first_estimate, *group.first, plan.key), blank_state(model)
+        state, x = (
+            eqx.filter_eval_shape(
+                first_estimate,
+                group.first.filter,
+                for_compiling(model, plan.records[0].inputs),
+                plan.key,
+            ),
+            blank_state(model),
+        )
         self.numbers = bytes_of(state) // x.itemsize
         self.guess = 30 * bytes_of(state) + 3 * cycles.numbers.shape[-1] * (x.nbytes + 64)
 
@@ -93,8 +103,8 @@ class Job:
         data_key, key = jr.split(jr.fold_in(key, repeat))
         cycles = jax.tree.map(lambda x: x[repeat % len(x)], shared.cycles)
         if plan.draws_twins:
-            source, schedule = shared.source or (model, cycles.schedule)
-            truth, ys = draw_twin(source, schedule, data_key, shared.initial)
+            source, schedule, table = shared.source or (model, cycles.schedule, cycles.table)
+            truth, ys = draw_twin(source, schedule, table, data_key, shared.initial)
             # A twin that blew up must fail, not pass for missing data.
             values = jnp.where(jnp.isfinite(ys), ys, jnp.inf)
             cycles = replace(cycles, values=values, seen=None, truth=truth)
@@ -115,15 +125,18 @@ def stacked_cycles(model: Model, plan: Plan) -> Cycles:
     """The cycles of all records, with one more leading axis."""
     each = [make_cycles(model, record)[0] for record in plan.records]
     if plan.draws_twins:
-        each = [replace(c, values=np.zeros((c.numbers.size, 1)), seen=None) for c in each]
+        each = [
+            replace(c, values=np.zeros((c.numbers.size, 1)), seen=None, repeats=_again(c))
+            for c in each
+        ]
     elif any(cycles.seen is not None for cycles in each):
         each = [
             replace(c, seen=~np.isnan(r.values)) for c, r in zip(each, plan.records, strict=True)
         ]
-    if (
-        len({(c.schedule.intervals.steps is None, c.schedule.intervals.max_steps) for c in each})
-        > 1
-    ):
-        most = max(cycles.schedule.intervals.max_steps for cycles in each)
-        each = [replace(c, schedule=c.schedule.with_room_for(most)) for c in each]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *in_one_structure(each))
+
+
+def _again(cycles: Cycles) -> Any:
+    """The `repeats` of a record in which every row is observed."""
+    is_repeat = np.append(False, cycles.schedule.intervals.duration[1:] == 0)
+    return is_repeat if is_repeat.any() else None

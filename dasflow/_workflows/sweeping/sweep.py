@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter
-from ..._model.model import Model
+from ..._model.model import Model, flat_state
 from ..._numerics.arguments import POSITIVE, is_traced, random_key, setting, size
 from ..._numerics.memory import check_memory, device_memory, host_memory
 from ..paths.lookup import Setup
@@ -49,6 +49,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     memory: float | None = None,
     progress: bool = True,
+    inputs: Any = None,
 ) -> "xarray.Dataset":
     """Run every combination of the settings in `grid`, `repeats` times each.
 
@@ -75,6 +76,7 @@ def sweep(
         checkpoint: a file that keeps the finished runs. The same call goes on from it.
         memory: the bytes that runs may take on one device. The default is half of its memory.
         progress: show a progress bar with the time left.
+        inputs: `Inputs` in place of the model's, or with `ys` a list with those of each record.
 
     Returns:
         Each score's time mean, the `log_likelihood`, the `status` and `failed_at`, with one
@@ -87,7 +89,11 @@ def sweep(
     is_for_twins = initial is not None or resimulate
     if (draws_twins and truth is not None) or (is_for_twins and not draws_twins):
         raise ArgumentError("`truth` goes with `ys`, and `initial` and `resimulate` without them.")
-    records = [unobserved_record(model, ts)] if draws_twins else as_records(model, ts, ys, truth)
+    records = (
+        [unobserved_record(model, ts, inputs)]
+        if draws_twins
+        else as_records(model, ts, ys, truth, inputs)
+    )
     repeats = len(records) if repeats is None else size(repeats, "repeats")
     if len(records) not in (1, repeats) or len({record.values.shape for record in records}) > 1:
         raise ArgumentError(
@@ -98,7 +104,7 @@ def sweep(
         model=model,
         records=records,
         draws_twins=draws_twins,
-        initial=None if initial is None else setting(initial, "initial", ndim=(0, 1)),
+        initial=None if initial is None else flat_state(model, initial, "initial"),
         resimulate=bool(resimulate),
         key=random_key(key, "`sweep`") if draws_twins else key_for(filter, key),
         objectives=_objectives(scores, draws_twins or truth is not None),
@@ -110,7 +116,7 @@ def sweep(
 
     axes = axes_of(grid or {})
     table = _blank_table(axes, plan)
-    groups = groups_of(Setup(filter, model), axes)
+    groups = groups_of(Setup(filter, model), axes, records[0].inputs)
     jobs, store = [Job(group, plan) for group in groups], None
     if checkpoint is not None:
         store = Checkpoint(checkpoint, Setup(filter, model), axes, plan, groups, jobs)

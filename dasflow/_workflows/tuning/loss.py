@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._filters.base import Filter
-from ..._model.model import Model, for_compiling
+from ..._model.boundary import for_compiling
+from ..._model.model import Model
 from ..._numerics.arguments import size
 from ..._numerics.shards import on_each_shard
 from ..._numerics.trees import floats_as_arrays
@@ -47,6 +48,7 @@ def loss(
     window: int | None = 20,
     burn_in: int = 0,
     repeats: int = 1,
+    inputs: Any = None,
 ) -> Float[Array, ""]:
     """The mean of an objective over the cycles, as `tune` minimises it. Infinite if a run fails.
 
@@ -65,9 +67,10 @@ def loss(
         window: the number of cycles that a gradient reaches back. None gives the exact gradient.
         burn_in: the number of cycles at the start of each record to leave out.
         repeats: run each record with this many keys.
+        inputs: `Inputs` in place of the model's, or a list with those of each record.
     """
     check_pair(filter, model)
-    records = as_records(model, ts, ys, truth)
+    records = as_records(model, ts, ys, truth, inputs)
     runs = plan_runs(filter, model, records, key, objective, burn_in, repeats)
     window = None if window is None else size(window, "window")
     return jnp.sum(jnp.stack([_compiled(run, window, int(burn_in)) for run in runs]))
@@ -89,7 +92,7 @@ def plan_runs(
         check_scores_clock({"objective": objective}, filter, model, record, key)
     all_cycles = [make_cycles(model, record)[0] for record in records] * size(repeats, "repeats")
     counts = [check_burn_in(burn_in, cycles.numbers.size) for cycles in all_cycles]
-    filter, model = floats_as_arrays(filter), for_compiling(model)
+    filter, model = floats_as_arrays(filter), for_compiling(model, records[0].inputs)
     runs = []
     for index, (cycles, count) in enumerate(zip(all_cycles, counts, strict=True)):
         own_key = jr.fold_in(key, index + 2**30) if index else key
@@ -152,7 +155,7 @@ def _window_loss(
     total = run.cycles.numbers.size
     start = lax.cond(positions[0] == 0, lambda: _start(run), lambda: carry)
     # The last window is filled up with copies of the last cycle, which count for nothing.
-    part = jax.tree.map(lambda x: jnp.asarray(x)[jnp.minimum(positions, total - 1)], run.cycles)
+    part = run.cycles.rows(jnp.minimum(positions, total - 1))
     end, fields = run_cycles(
         run.filter, run.model, start, part, run.key, save=Save(), scores={"loss": run.objective}
     )

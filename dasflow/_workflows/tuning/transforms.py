@@ -116,6 +116,10 @@ def _as_array(value: Any) -> Any:
 
 
 def _transform(setup: Setup, path: str, bounds: Any) -> Any:
+    if path.startswith("model.inputs"):
+        raise ArgumentError(
+            "Inputs are data, and cannot be tuned. Scale `u` by a parameter instead."
+        )
     value, allowed = _as_array(look_up(setup, path)), range_of(setup, path)
     if not _is_trainable(setup, path, value):
         hint = "" if is_static(setup, path) else " Give it a number to start from."

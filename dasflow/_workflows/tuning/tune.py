@@ -18,7 +18,7 @@ from ..._numerics.arguments import size
 from ..._numerics.printing import brief
 from ..paths.lookup import Setup, look_up, settings_under
 from ..running.arguments import check_pair
-from ..running.assimilate import raise_if_failed, run_record
+from ..running.assimilate import finished, run_record
 from ..running.objectives import Objective
 from ..running.progress import progress_bar
 from ..running.record import as_records
@@ -68,6 +68,7 @@ def tune(
     optimiser: optax.GradientTransformation | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     progress: bool = True,
+    inputs: Any = None,
 ) -> Tuned:
     """Minimise `loss`: by default minus the mean log-likelihood, which needs no truth.
 
@@ -94,6 +95,7 @@ def tune(
             decays from 0.15 to nearly zero, and a tenth of that for modules.
         bounds: `(low, high)` by path, within the setting's own range. None leaves a side open.
         progress: show a progress bar.
+        inputs: as in `loss`.
 
     Returns:
         The best point seen, judged by the loss itself. A step that is not finite is skipped,
@@ -103,7 +105,7 @@ def tune(
         RunError: if the run fails at the starting values.
     """
     check_pair(filter, model)
-    records = as_records(model, ts, ys, truth)
+    records = as_records(model, ts, ys, truth, inputs)
     runs = plan_runs(filter, model, records, key, objective, burn_in, repeats)
     paths = [params] if isinstance(params, str) else list(params)
     if not paths:
@@ -126,7 +128,7 @@ def tune(
             loss, gradient = jax.tree.map(lambda *each: sum(each), *parts)
             if step == 0 and not np.isfinite(loss):
                 for run, record in zip(runs, records * repeats, strict=True):
-                    raise_if_failed(run_record(filter, model, record, run.key), filter)
+                    finished(run_record(filter, model, record, run.key), filter)
                 raise RunError("`objective` is not finite at the starting values.")
             is_good = all(np.isfinite(x).all() for x in jax.tree.leaves((loss, gradient)))
             values = {k: v for k, v in transforms.to_values(free).items() if eqx.is_array(v)}

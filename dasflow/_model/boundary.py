@@ -1,0 +1,63 @@
+"""Turn a user's model into the one that filters see, whose states are flat vectors."""
+
+from typing import Any
+
+import equinox as eqx
+
+from .._distributions.structured import flat_of
+from .._numerics.covariance import as_covariance
+from .._numerics.trees import cast, floats_as_arrays, replace
+from .model import Model, blank_state, dtype_of, frame_of, located_observation, without_clock
+
+
+class _RowShape(eqx.Module):
+    """All that compiled code needs of a model's inputs. Their values come with the cycles."""
+
+    row_shape: tuple[int, ...] = eqx.field(static=True)
+
+
+def for_compiling(model: Model, inputs: Any = None) -> Model:
+    """The model without what would force a recompilation: Python floats, times and names.
+
+    Args:
+        model: the user's model.
+        inputs: those of a record, in place of the model's own.
+    """
+    inputs = model.inputs if inputs is None else inputs
+    stripped = replace(
+        without_clock(model),
+        names=None,
+        observation=located_observation(model),
+        inputs=None if inputs is None else _RowShape(inputs.row_shape),
+    )
+    return floats_as_arrays(stripped)
+
+
+def flattened(model: Model) -> Model:
+    """The model in its run's type, with flat states.
+
+    Its functions get the extras that they take.
+    """
+    frame = frame_of(model)
+    flat = replace(
+        model,
+        dynamics=model.dynamics.flattened(frame),
+        observation=located_observation(model).flattened(frame),
+        prior=flat_of(model.prior),
+    )
+    return cast(flat, dtype_of(model))
+
+
+def factorised(model: Model) -> Model:
+    """The same, with constant covariances factorised once for all cycles."""
+    model = flattened(model)
+    state, dynamics = blank_state(model), model.dynamics
+    if eqx.is_array(dynamics.noise):
+        noise = as_covariance(dynamics.noise, state.size, "dynamics.noise")
+        dynamics = replace(dynamics, noise=noise)
+    return replace(model, dynamics=dynamics, observation=model.observation.factorised(state))
+
+
+def observation_size(model: Model) -> int:
+    """The number of entries in each of its observations."""
+    return flattened(model).observation.size(blank_state(model))

@@ -1,0 +1,133 @@
+"""Dynamics that move in whole steps."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._numerics.arguments import setting
+from .._numerics.covariance import check_size
+from .._numerics.dependence import is_affine
+from .._numerics.functions import function
+from .._numerics.stepping import Interval, step_length
+from .._numerics.trees import replace
+from .calls import Frame, adapted, evaluate, needs_of
+from .dynamics import Dynamics, call_on_state, flat_noise, optional_noise
+
+
+class Discrete(Dynamics):
+    """Takes one step for each `dt` of model time, or without `dt` one for each observation."""
+
+    dt: eqx.AbstractVar[float | None]
+
+    is_discrete: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def step(self, when: Any, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        """One state after one step, leaving out `noise`."""
+
+    @property
+    def longest_step(self) -> float | None:
+        return self.dt
+
+    def advance(
+        self, particles: Float[Array, "member state"], interval: Interval, key: PRNGKeyArray
+    ) -> Float[Array, "member state"]:
+        when = interval.at()
+        if "key" not in self.needs:
+            return jax.vmap(lambda x: self.step(when, x))(particles)
+        keys = jr.split(key, particles.shape[0])
+        return jax.vmap(lambda x, key: self.step(when._replace(key=key), x))(particles, keys)
+
+    def advance_linearised(
+        self, mean: Float[Array, " state"], factor: Float[Array, "rank state"], interval: Interval
+    ) -> tuple[Float[Array, " state"], Float[Array, "rank state"]]:
+        if "key" in self.needs:
+            self.check_not_random(mean, interval)
+        mean, tangent = jax.linearize(lambda x: self.step(interval.at(), x), mean)
+        return mean, jax.vmap(tangent)(factor)
+
+    def is_linear(self, x: Float[Array, " state"]) -> bool:
+        return is_affine(self.step, x)
+
+
+class Map(Discrete):
+    """x ← fn(t, x) + noise. `t` is the time that the step starts from.
+
+    Args:
+        fn: a function of the time and one state. It may take the inputs `u`, the step's length
+            `dt`, and a `key` with which to draw its member's own random numbers.
+        noise: each step's covariance (scalar, diagonal, matrix or a tree of variances), or a
+            function of `t` that gives one. That may take `u` and `dt` too.
+        dt: take one step for each `dt` of model time. None takes one for each observation.
+    """
+
+    fn: Callable[..., Array]
+    noise: Any
+    dt: float | None = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[..., Any], noise: Any = None, *, dt: float | None = None):
+        self.fn = function(fn, "fn", "(t, x)")
+        self.noise = optional_noise(noise)
+        self.dt = None if dt is None else step_length(dt)
+
+    def step(self, when: Any, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        return call_on_state(self.fn, when, x, "fn")
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return needs_of(self.noise, 1) | needs_of(self.fn)
+
+    def functions(self) -> dict[str, Callable[[Any, Array], Any]]:
+        return {"fn": self.step} | super().functions()
+
+    def flattened(self, frame: Frame) -> "Map":
+        fn = adapted(self.fn, "fn", frame, "state")
+        return replace(self, fn=fn, noise=flat_noise(self.noise, frame))
+
+
+class Linear(Discrete):
+    """x ← matrix @ x + noise.
+
+    Args:
+        matrix: a scalar, a diagonal or a matrix over the flat state, or a function of the step's
+            start time, which may take `u` and `dt` too.
+        noise: as in `Map`.
+        dt: as in `Map`.
+    """
+
+    matrix: Any
+    noise: Any
+    dt: float | None = eqx.field(static=True)
+
+    def __init__(self, matrix: Any, noise: Any = None, *, dt: float | None = None):
+        self.matrix = (
+            function(matrix, "matrix", "t")
+            if callable(matrix)
+            else setting(matrix, "matrix", ndim=(0, 1, 2))
+        )
+        self.noise = optional_noise(noise)
+        self.dt = None if dt is None else step_length(dt)
+
+    def step(self, when: Any, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        matrix = self.matrix
+        if callable(matrix):
+            matrix = jnp.asarray(evaluate(matrix, "matrix", when), x.dtype)
+        check_size(matrix, x.size, "matrix")
+        return matrix @ x if matrix.ndim == 2 else matrix * x
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return needs_of(self.noise, 1) | needs_of(self.matrix, 1)
+
+    def functions(self) -> dict[str, Callable[[Any, Array], Any]]:
+        return {"matrix": self.step} | super().functions()
+
+    def flattened(self, frame: Frame) -> "Linear":
+        matrix = adapted(self.matrix, "matrix", frame, "array", has_state=False)
+        return replace(self, matrix=matrix, noise=flat_noise(self.noise, frame))

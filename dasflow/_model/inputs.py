@@ -1,0 +1,160 @@
+"""Measured inputs: rain, a thermostat's setting, a tide."""
+
+import os
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._data.calendar import as_dates
+from .._data.read import read_observations
+from .._data.tables import unpack
+from .._errors import ArgumentError
+from .._numerics.arguments import is_traced, to_data, to_numpy
+from .._numerics.stepping import Line
+from .._structures.frozen import Frozen
+
+
+class Inputs(eqx.Module):
+    """A known series that drives a model. Functions with a parameter `u` get its present row.
+
+    Solvers stop at each of its times. It must cover the run, and have no gap where it is used.
+
+    Args:
+        times: increasing numbers or dates. In place of both `times` and `values`, give a
+            DataFrame, a DataArray, the result of `read_observations` or a file's path.
+        values: one row for each time. A vector gives rows of one entry, `u[0]`.
+        between: "hold" keeps a value from its own time up to the next. "linear" interpolates.
+        names: the columns' names, for messages. A table brings its own.
+    """
+
+    values: Float[Array, "time ..."]
+    between: str = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    _times: Frozen = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any = None,
+        between: Literal["hold", "linear"] = "hold",
+        *,
+        names: Any = None,
+    ):
+        if between not in ("hold", "linear"):
+            raise ArgumentError(f"`between` must be 'hold' or 'linear', but got {between!r}.")
+        if isinstance(times, str | os.PathLike) and values is None:
+            times = read_observations(times)
+        table = unpack(times) if values is None else unpack(values, alongside=True)
+        if values is None and table.times is None:
+            raise ArgumentError("`Inputs` needs `values`, or a table with its own times.")
+        self._times = Frozen(_as_increasing(table.times if values is None else times))
+        rows = to_data(table.values, "values")
+        if rows.shape[:1] != self.times.shape:
+            raise ArgumentError(
+                f"`values` must have one row for each of the {self.times.size} times, but has "
+                f"shape {rows.shape}."
+            )
+        self.values, self.between = rows[:, None] if rows.ndim == 1 else rows, between
+        self.names = table.names if names is None else tuple(map(str, np.atleast_1d(names)))
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times as they were given: numbers or dates."""
+        return self._times.values
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """The shape of `u`."""
+        return self.values.shape[1:]
+
+
+def _as_increasing(times: Any) -> np.ndarray:
+    if is_traced(times):
+        raise ArgumentError(
+            "The `times` of inputs must be known before tracing: use a NumPy array."
+        )
+    array = as_dates(times, "times")
+    if array is None:
+        is_duration = getattr(getattr(times, "dtype", None), "kind", None) == "m"
+        array = np.asarray(times) if is_duration else to_numpy(times, "times")
+    if array.ndim != 1 or array.size == 0:
+        raise ArgumentError(f"`times` must be a vector, but has shape {array.shape}.")
+    for k in np.flatnonzero(~(array[1:] > array[:-1]))[:1]:
+        raise ArgumentError(
+            f"The `times` of inputs must increase, but {array[k]} is followed by {array[k + 1]}."
+        )
+    return array
+
+
+class Series:
+    """Inputs on a model's clock.
+
+    Attributes:
+        knots: their times. One that differs from a time of the run by rounding is moved onto it.
+    """
+
+    def __init__(self, inputs: Inputs, knots: np.ndarray, landmarks: np.ndarray, eps: float):
+        self._inputs = inputs
+        eps = max(eps, float(np.finfo(knots.dtype).eps))
+        knots = knots.astype(float)
+        gap = np.diff(knots).min(initial=np.inf if knots.size > 1 else 1.0)
+        slack = np.minimum(4 * eps * np.abs(knots) + 1e-9 * gap, gap / 100)
+        nearest = landmarks[
+            np.minimum(np.searchsorted(landmarks, knots - slack), landmarks.size - 1)
+        ]
+        self.knots = np.where(np.abs(nearest - knots) <= slack, nearest, knots)
+
+    def at(self, times: np.ndarray) -> Float[Array, "time ..."]:
+        """The rows at these times."""
+        return self.over(times, times).start
+
+    def over(self, starts: np.ndarray, ends: np.ndarray) -> Line:
+        """The inputs over stretches of time that have no knot inside."""
+        self._check_cover(starts.min(), ends.max())
+        rows = np.searchsorted(self.knots, starts, "right") - 1
+        if self._inputs.between == "hold":
+            return Line(self._rows(rows), None)
+        later = np.where(ends > self.knots[rows], rows + 1, rows)
+        span = np.where(later > rows, self.knots[later] - self.knots[rows], 1)
+        first, change = self._rows(rows), self._rows(later) - self._rows(rows)
+
+        def times_change(factors: np.ndarray) -> Any:
+            return factors.reshape(-1, *(1,) * (change.ndim - 1)).astype(change.dtype) * change
+
+        return Line(
+            first + times_change((starts - self.knots[rows]) / span), times_change(1 / span)
+        )
+
+    def _rows(self, rows: np.ndarray) -> Any:
+        inputs = self._inputs
+        if is_traced(inputs.values):
+            return jnp.asarray(inputs.values)[rows]
+        values = np.asarray(inputs.values)[rows]
+        for row, column in np.argwhere(~np.isfinite(values.reshape(len(rows), -1)))[:1]:
+            name = repr(inputs.names[column]) if inputs.names else f"u[{column}]"
+            raise ArgumentError(
+                f"The input {name} has no finite value at {self._shown(rows[row])}, which the run "
+                "needs. Fill the gap, or leave that row out to hold or interpolate across it."
+            )
+        return values
+
+    def _check_cover(self, first: float, last: float) -> None:
+        if self.knots[0] <= first and last <= self.knots[-1]:
+            return
+        names = self._inputs.names
+        side = "before" if first < self.knots[0] else "after"
+        needed = first if first < self.knots[0] else last
+        raise ArgumentError(
+            f"The inputs{f' {list(names)[:5]}' if names else ''} cover {self._shown(0)} to "
+            f"{self._shown(-1)}, but the run needs them {side} that, at t = {needed:.12g}. Extend "
+            "them, or change `ts` or the model's `t0`."
+        )
+
+    def _shown(self, row: int) -> str:
+        given, time = self._inputs.times[row], f"t = {self.knots[row]:.12g}"
+        return (
+            f"{np.datetime_as_string(given, 'auto')} ({time})" if given.dtype.kind == "M" else time
+        )

@@ -1,0 +1,92 @@
+"""Observations that come in the structure of the operator's result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._data.tables import Columns, field_times
+from ..._errors import ArgumentError
+from ..._model.boundary import for_compiling
+from ..._model.calls import Adapter, Frame, evaluate
+from ..._model.model import Model, blank_state, frame_of, located_observation
+from ..._model.observation import Observation
+from ..._model.select import Select
+from ..._numerics.arguments import is_traced, to_data
+from ..._numerics.trees import cast
+from ..._structures.layout import Layout, has_structure, layout_of
+
+
+def shaped_columns(ys: Any, model: Model, inputs: Any) -> Columns | None:
+    """Structured observations as a matrix, or None if `ys` is a plain array or table."""
+    if hasattr(ys, "iloc") or not has_structure(ys, 1):
+        return None
+    frame, observation = frame_of(for_compiling(model, inputs)), located_observation(model)
+    if hasattr(ys, "coords") and (frame.layout is None or observation.operator is not None):
+        return None  # its other dimensions are laid out as columns
+    values = flat_observed(ys, observation, frame, blank_state(model), 1)
+    return Columns(field_times(ys) if hasattr(ys, "coords") else None, values, None)
+
+
+def is_one_shaped_record(ts: Any, ys: Any, model: Model, inputs: Any) -> bool:
+    """Whether an array of over two axes holds fields through time, and not several records."""
+    if not hasattr(ys, "shape") or ys.shape[0] != np.size(ts):
+        return False
+    frame = frame_of(for_compiling(model, inputs[0] if isinstance(inputs, list) else inputs))
+    layout = _layout_of_entries(located_observation(model), frame, blank_state(model))
+    return layout is not None and layout.is_one_array and layout.leaves[0].shape == ys.shape[1:]
+
+
+def flat_observed(
+    ys: Any, observation: Observation, frame: Frame, x: Float[Array, " state"], lead: int
+) -> Any:
+    """`ys`, which has `lead` more axes in front, in the order of the observation's entries."""
+    if hasattr(ys, "iloc") or not has_structure(ys, lead):
+        return ys
+    operator = observation.operator
+    if isinstance(ys, Mapping) and isinstance(operator, Select) and operator.names:
+        return _by_name(ys, operator, frame.layout, lead)
+    layout = _layout_of_entries(observation, frame, x)
+    return ys if layout is None else layout.flatten(ys, "`ys`", lead)
+
+
+def _layout_of_entries(
+    observation: Observation, frame: Frame, x: Float[Array, " state"]
+) -> Layout | None:
+    if observation.operator is None:
+        return frame.layout
+    operator = cast(observation.flattened(frame), x.dtype).operator
+    if not callable(operator) or isinstance(operator, Select):
+        return None
+
+    def result(x: Array) -> Any:
+        return (
+            operator.as_written(x[0], x)
+            if isinstance(operator, Adapter)
+            else evaluate(operator, "operator", x[0], x)
+        )
+
+    shapes = jax.eval_shape(result, x)
+    example = jax.tree.map(
+        lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), shapes
+    )
+    return layout_of(example, "The operator's result")
+
+
+def _by_name(ys: Mapping[str, Any], select: Select, layout: Layout | None, lead: int) -> Any:
+    if set(ys) != set(select.names):
+        raise ArgumentError(f"`ys` must have the keys {list(select.names)}, but has {list(ys)}.")
+    parts: list[Any] = []
+    for name, size in select.sizes(layout).items():
+        values = to_data(ys[name], f"ys[{name!r}]")
+        rows = values.reshape(*values.shape[:lead], -1)
+        if rows.shape[-1] != size or (parts and rows.shape[:-1] != parts[0].shape[:-1]):
+            raise ArgumentError(
+                f"`ys[{name!r}]` must have {size} entries at each time, but has shape "
+                f"{values.shape}."
+            )
+        parts.append(rows)
+    return (jnp if is_traced(parts) else np).concatenate(parts, axis=-1)
