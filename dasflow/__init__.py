@@ -13,6 +13,7 @@ from ._distributions.gaussian import FactoredGaussian, Gaussian
 from ._distributions.grid import GridDensity
 from ._distributions.low_rank import LowRankEnsemble
 from ._distributions.mixture import FactoredMixture, GaussianMixture
+from ._distributions.predictions import Predictions
 from ._distributions.resampling import Multinomial, Resampler, Residual, Systematic
 from ._distributions.structured import Structured
 from ._errors import ArgumentError, DasflowError, RunError, Status
@@ -47,10 +48,11 @@ from ._filters.parts.tapers import GaspariCohn, GaussianTaper, Taper
 from ._filters.rank_histogram import RankHistogram
 from ._filters.subspace.gmm_do import GMMDO
 from ._io.store import load, save
-from ._measurements.likelihoods import Likelihood, LogDensity, Poisson, StudentT
+from ._measurements.likelihoods import Likelihood, LogDensity, NegativeBinomial, Poisson, StudentT
 from ._measurements.measurement import Measurement
 from ._model.discrete import Linear, Map
 from ._model.dynamics import Dynamics
+from ._model.external import External
 from ._model.inputs import Inputs
 from ._model.model import Model
 from ._model.observation import Increments, Observation
@@ -103,6 +105,7 @@ __all__ = [
     "EnsembleFilter",
     "ExtendedKalman",
     "ExtendedKalmanBucy",
+    "External",
     "FactoredGaussian",
     "FactoredMixture",
     "Filter",
@@ -135,11 +138,13 @@ __all__ = [
     "Multinomial",
     "Multiplicative",
     "Nannuru",
+    "NegativeBinomial",
     "Observation",
     "Observations",
     "OptimalProposal",
     "ParticleFilter",
     "Poisson",
+    "Predictions",
     "Quadratic",
     "Range",
     "RankHistogram",

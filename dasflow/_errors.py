@@ -53,13 +53,15 @@ _CAUSES = {
         "definite at this time (as for an increment over no time)"
     ),
     Status.FORECAST_NOT_FINITE: (
-        "the forecast is not finite. A member blew up (try a smaller `dt` or less inflation), a "
+        "the forecast is not finite. A member blew up (try a smaller `dt`, less inflation or "
+        "the model's `replace_failed`), a "
         "model covariance is negative, an adaptive solver used up its `max_steps`, or the density "
         "left the bounds of a `GridFilter`"
     ),
     Status.ANALYSIS_NOT_FINITE: (
         "the analysis is not finite. The observation operator gave NaN, a setting is out of "
-        "range, or the forecast is too far from the observation for this floating-point precision"
+        "range, an exact observation met a forecast without variance, or the forecast is too far "
+        "from the observation for this floating-point precision"
     ),
     Status.IMPOSSIBLE_OBSERVATION: (
         "the observation is impossible: its likelihood is zero for every state of the forecast, "

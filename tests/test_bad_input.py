@@ -36,10 +36,13 @@ def decay(t, x):
 
 
 MISTAKES = [
-    (lambda: df.Observation(noise=[[1, 2], [2, 1]]), r"`noise`.*positive definite.*\[2\., 1\.\]"),
+    (
+        lambda: df.Observation(noise=[[1, 2], [2, 1]]),
+        r"`noise`.*positive definite.*\[2\., 1\.\]",
+    ),
     (lambda: df.Observation(noise=[[1, 0.5], [0, 1]]), "`noise` must be a symmetric"),
     (lambda: df.Observation(noise=-1.0), "noise.*above 0, but got -1"),
-    (lambda: df.Observation(noise=0.0), "noise.*above 0"),
+    (lambda: run(model(None, df.Observation(noise=0.0))), "positive definite.*zero. Use Kalman"),
     (lambda: df.Observation(), "`noise` is needed"),
     (lambda: df.Gaussian([0, 0], [1, -2]), "cov.*at least 0, but got -2"),
     (lambda: df.Gaussian([0, 0], np.eye(3)), r"`cov`.*\(2, 2\).*\(3, 3\)"),

@@ -88,6 +88,10 @@ class Ensemble(Structurable):
         """The covariance matrix."""
         return covariance_of(self.factor)
 
+    def kernel_variance_of(self, values: Float[Array, "member n"]) -> Float[Array, " n"]:
+        """The variance around each member's value of some quantity: none, for plain points."""
+        return jnp.zeros_like(values[0])
+
     def with_particles(self, particles: Float[Array, "member state"]) -> Self:
         """This ensemble with its members moved."""
         return replace(self, particles=particles)

@@ -12,9 +12,18 @@ from jaxtyping import Array, Float
 
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import safe_log, safe_sqrt
+from .._numerics.precision import full_precision
+from .._numerics.quantiles import at_levels, invert
 from .ensemble import Ensemble
 from .grid import GridDensity
 from .low_rank import LowRankEnsemble
+
+
+class Moments(NamedTuple):
+    """What a run keeps by default, in place of its states."""
+
+    mean: Float[Array, "time state"]
+    variance: Float[Array, "time state"]
 
 
 class Marginals(NamedTuple):
@@ -34,7 +43,15 @@ class Marginals(NamedTuple):
         """The probability below x. A member that equals x counts for half."""
         if self.variances is None:
             return self.weights @ ((1 + jnp.sign(x - self.centres)) / 2)
-        return self.weights @ ndtr((x - self.centres) / _width(self.variances))
+        return self.weights @ ndtr((x - self.centres) / width_of(self.variances))
+
+    def quantile(self, level: Any) -> Float[Array, " state"]:
+        """The value below which lies this much of each variable's probability."""
+        if self.variances is not None:
+            return invert(self.cdf, level, self.weights, self.centres, self.variances)
+        # A grid's point stands for its cell.
+        cells = jnp.broadcast_to(jnp.where(self.gap > 0, 0, self.blur / 3), self.centres.shape)
+        return self._replace(variances=cells.astype(self.centres.dtype)).quantile(level)
 
     def level(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
         """Like `cdf`, but uniform if x is drawn like the members."""
@@ -66,7 +83,7 @@ class Marginals(NamedTuple):
     def divergence_from(self, other: "Marginals") -> Float[Array, " state"]:
         """E log(p / q) for each variable, by quadrature over this distribution's range."""
         p, q = self.smoothed(), other.smoothed()
-        reach = 6 * _width(p.variances)
+        reach = 6 * width_of(p.variances)
         is_held = p.weights[:, None] > 1e-12
         low = jnp.min(jnp.where(is_held, p.centres - reach, jnp.inf), axis=0)
         high = jnp.max(jnp.where(is_held, p.centres + reach, -jnp.inf), axis=0)
@@ -76,7 +93,7 @@ class Marginals(NamedTuple):
         return jnp.sum(jax.nn.softmax(log_p, axis=0) * (log_p - log_q), axis=0)
 
     def _log_density(self, x: Float[Array, " state"]) -> Float[Array, " state"]:
-        width = _width(self.variances)
+        width = width_of(self.variances)
         each = normal_log_density(((x - self.centres) / width) ** 2, jnp.log(width), 1)
         return logsumexp(safe_log(self.weights)[:, None] + each, axis=0)
 
@@ -88,6 +105,14 @@ def as_members(state: Any) -> Ensemble | None:
     if isinstance(state, LowRankEnsemble):
         return Ensemble(state.particles)
     return state if isinstance(state, Ensemble) else None
+
+
+def weighted_states(state: Any) -> tuple[Float[Array, " point"], Float[Array, "point state"]]:
+    """Weights and states to average over: the members, or else the mean alone."""
+    members = as_members(state)
+    if members is None:
+        return jnp.ones(1, state.mean.dtype), state.mean[None]
+    return members.weights, members.particles
 
 
 def marginals(state: Any) -> Marginals:
@@ -109,11 +134,17 @@ def marginals(state: Any) -> Marginals:
     return Marginals(jnp.ones(1, state.mean.dtype), state.mean[None], state.variance[None])
 
 
-def _width(variances: Any) -> Array:
+@full_precision
+def quantiles_of(states: Any, q: Any) -> Float[Array, "*level time state"]:
+    """The quantiles of states that lie along a first axis."""
+    return at_levels(q, lambda level: lax.map(lambda one: marginals(one).quantile(level), states))
+
+
+def width_of(variances: Any) -> Array:
     return jnp.sqrt(jnp.maximum(variances, jnp.finfo(variances.dtype).tiny ** 0.5))
 
 
 def _mean_magnitude(mean: Array, variance: Array) -> Array:
     """E|X| for X ~ N(mean, variance)."""
-    r = jnp.clip(mean / _width(2 * variance), -30, 30)
+    r = jnp.clip(mean / width_of(2 * variance), -30, 30)
     return mean * erf(r) + safe_sqrt(2 / math.pi * variance) * jnp.exp(-(r**2))

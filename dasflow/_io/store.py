@@ -19,12 +19,14 @@ from .._distributions.gaussian import FactoredGaussian, Gaussian
 from .._distributions.grid import GridDensity
 from .._distributions.low_rank import LowRankEnsemble
 from .._distributions.mixture import FactoredMixture, GaussianMixture
+from .._distributions.predictions import Predictions
 from .._distributions.structured import Structured
 from .._errors import ArgumentError
 from .._files import atomic
 from .._filters.flow.mollified import MollifiedEnsemble
 from .._filters.mixture.agm import KernelEnsemble
 from .._filters.particle.proposals import NoisyEnsemble
+from .._measurements.likelihoods import NegativeBinomial, Poisson, StudentT
 from .._numerics.trees import replace
 from .._structures.fields import Coordinate, Field
 from .._structures.frozen import Frozen
@@ -54,6 +56,10 @@ _CLASSES: dict[str, type] = {
 # A file that holds none of these is of format 1, which older releases open too.
 _SINCE_2: dict[str, type] = {
     "Structured": Structured,
+    "Predictions": Predictions,
+    "StudentT": StudentT,
+    "Poisson": Poisson,
+    "NegativeBinomial": NegativeBinomial,
     "Leaf": Leaf,
     "Field": Field,
     "Coordinate": Coordinate,

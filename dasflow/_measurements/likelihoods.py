@@ -1,6 +1,7 @@
 """Observation errors that are not Gaussian."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.scipy import stats
-from jax.scipy.special import gammaln
+from jax.scipy.special import betainc, gammaincc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
@@ -37,7 +38,31 @@ class Likelihood(eqx.Module):
         """Raise if the (time, obs) data `ys` hold a value that no state could give."""
 
 
-class StudentT(Likelihood):
+class Tabulated(Likelihood):
+    """A likelihood whose moments and distribution function are known."""
+
+    is_count: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def moments(self, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
+        """The mean and the variance of each entry."""
+
+    @abc.abstractmethod
+    def cdf(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
+        """The probability of `y` or less."""
+
+    def check_data(self, ys: np.ndarray, name: str) -> None:
+        if not self.is_count:
+            return
+        for row, column in np.argwhere((ys < 0) | (ys % 1 > 0))[:1]:
+            raise ArgumentError(
+                f"`{name}` holds {ys[row, column]:g} in row {row}, column {column}, but "
+                f"{type(self).__name__} counts are whole numbers from 0 on. Give counts, not "
+                "rates, and NaN for a missing one."
+            )
+
+
+class StudentT(Tabulated):
     """Errors with heavy tails, for data with outliers. The observation's `noise` is the scale².
 
     Args:
@@ -60,21 +85,93 @@ class StudentT(Likelihood):
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
         return predicted + scale * jr.t(key, self.degrees_of_freedom, scale.shape, scale.dtype)
 
+    def moments(self, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
+        nu = self.degrees_of_freedom
+        return predicted, scale**2 * nu / jnp.maximum(nu - 2, 0)
 
-class Poisson(Likelihood):
+    def cdf(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
+        nu, z = self.degrees_of_freedom, (y - predicted) / scale
+        tail = betainc(nu / 2, 0.5, nu / (nu + z**2)) / 2
+        return jnp.where(z > 0, 1 - tail, tail)
+
+
+class Poisson(Tabulated):
     """Counts, whose rate is the operator's output. A negative rate counts as zero."""
 
-    def check_data(self, ys: np.ndarray, name: str) -> None:
-        _check_counts(ys, name, "Poisson")
+    is_count: ClassVar[bool] = True
 
     def log_density(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
-        log_rate = jnp.log(jnp.where(predicted <= 0, 1, predicted))
-        value = y * log_rate - jnp.maximum(predicted, 0) - gammaln(y + 1)
-        is_impossible = (y < 0) | (y != jnp.round(y)) | ((predicted <= 0) & (y > 0))
-        return jnp.where(is_impossible, -jnp.inf, value)
+        rate = jnp.where(predicted <= 0, 1, predicted)
+        return _of_count(y, predicted, _log_poisson(y, rate))
 
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
         return jr.poisson(key, jnp.maximum(predicted, 0)).astype(predicted.dtype)
+
+    def moments(self, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
+        return jnp.maximum(predicted, 0), jnp.maximum(predicted, 0)
+
+    def cdf(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
+        count = jnp.floor(jnp.maximum(y, 0))
+        return jnp.where(y < 0, 0, gammaincc(count + 1, jnp.maximum(predicted, 0)))
+
+
+class NegativeBinomial(Tabulated):
+    """Counts that vary more than Poisson's: with the operator's output μ, by μ + μ² / k.
+
+    Args:
+        concentration: k. Less gives more variance.
+    """
+
+    concentration: Float[Array, "..."]
+
+    is_count: ClassVar[bool] = True
+
+    def __init__(self, concentration: Any):
+        self.concentration = setting(concentration, "concentration", POSITIVE, ndim=(0, 1))
+
+    def ranges(self) -> dict[str, Range]:
+        return {"concentration": POSITIVE}
+
+    def log_density(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
+        k, mean = self.concentration, jnp.where(predicted <= 0, 1, predicted)
+        # A ratio of Poisson densities, each near its peak, so that nothing large cancels.
+        share = (y + k) / (mean + k)
+        ratio = (
+            _log_poisson(y, mean * share) + _log_poisson(k, k * share) - _log_poisson(y + k, y + k)
+        )
+        return _of_count(y, predicted, ratio - jnp.log1p(y / k))
+
+    def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
+        k, (rate_key, count_key) = self.concentration, jr.split(key)
+        rate = jnp.maximum(predicted, 0) * jr.gamma(rate_key, k, predicted.shape, k.dtype) / k
+        return jr.poisson(count_key, rate).astype(predicted.dtype)
+
+    def moments(self, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
+        mean = jnp.maximum(predicted, 0)
+        return mean, mean + mean**2 / self.concentration
+
+    def cdf(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
+        k, count = self.concentration, jnp.floor(jnp.maximum(y, 0))
+        return jnp.where(y < 0, 0, betainc(k, count + 1, k / (k + jnp.maximum(predicted, 0))))
+
+
+def _log_poisson(y: Entries, rate: Entries) -> Entries:
+    """y log(rate) - rate - log Γ(y + 1). For large y, by Stirling's series around rate = y."""
+    is_large = y > 30
+    large, small = jnp.where(is_large, y, 31), jnp.where(is_large, 0, y)
+    excess = (rate - large) / large
+    log_ratio = jnp.where(
+        excess > -0.5, jnp.log1p(jnp.maximum(excess, -0.5)), jnp.log(rate / large)
+    )
+    series = (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large
+    stirling = large * (log_ratio - excess) - jnp.log(2 * math.pi * large) / 2 - series
+    return jnp.where(is_large, stirling, small * jnp.log(rate) - rate - gammaln(small + 1))
+
+
+def _of_count(y: Entries, mean: Entries, log_density: Entries) -> Entries:
+    """The log density, put right for a mean of zero and for a `y` that is no count."""
+    is_impossible = (y < 0) | (y != jnp.round(y)) | ((mean <= 0) & (y > 0))
+    return jnp.where(is_impossible, -jnp.inf, jnp.where(mean <= 0, 0, log_density))
 
 
 class LogDensity(Likelihood):
@@ -106,11 +203,3 @@ class LogDensity(Likelihood):
             raise ArgumentError("To simulate observations, give `LogDensity` a `sampler`.")
         drawn = call(self.sampler, "sampler(predicted, key)", predicted, key)
         return jnp.asarray(drawn, predicted.dtype)
-
-
-def _check_counts(ys: np.ndarray, name: str, likelihood: str) -> None:
-    for row, column in np.argwhere((ys < 0) | (ys % 1 > 0))[:1]:
-        raise ArgumentError(
-            f"`{name}` holds {ys[row, column]:g} in row {row}, column {column}, but {likelihood} "
-            "counts are whole numbers from 0 on. Give counts, not rates, and NaN for a missing one."
-        )

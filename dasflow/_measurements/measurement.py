@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
 from .._numerics import draws
-from .._numerics.covariance import Covariance, normal_log_density
+from .._numerics.covariance import Covariance, Dense, Singular, as_covariance, normal_log_density
 from .._numerics.gain import Gain
 from .._numerics.trees import replace
 from .likelihoods import Likelihood
@@ -26,12 +26,15 @@ class Measurement(eqx.Module):
         t: the time of the observation.
         y: the observed values, with zero where one is missing.
         seen: which entries were observed, or None if all were.
-        noise: the covariance of the observed entries.
+        noise: the covariance of the observed entries. If it depends on the state, this is its mean
+            over the forecast, and `log_likelihood` alone uses each state's own.
         transition: the forecast that led here, for filters that revisit it. None in `analyse`.
         likelihood: None if the errors are Gaussian. Otherwise only `log_likelihood` works.
         variables: the variable that each entry observes, where the operator only selects.
         is_repeat: whether the state was analysed, and so inflated, at this time already. None
             stands for no.
+        is_exact: whether the noise is singular, so that nothing can be whitened.
+        places: where the entries are, if the observation knows.
     """
 
     t: Float[Array, ""]
@@ -44,6 +47,10 @@ class Measurement(eqx.Module):
     likelihood: Likelihood | None
     variables: Sequence[int] | None = eqx.field(static=True)
     is_repeat: Bool[Array, ""] | None = None
+    is_exact: bool = eqx.field(static=True, default=False)
+    places: Any = None
+    _full_noise: Any = None  # with the missing entries
+    _noise_of: Any = None  # a function of the state
 
     def __init__(
         self,
@@ -64,6 +71,7 @@ class Measurement(eqx.Module):
         self.seen = seen if has_gaps else None
         self.y = jnp.where(seen, y, 0) if has_gaps else y
         self.noise = noise.restricted(seen) if has_gaps else noise
+        self._full_noise, self.is_exact = noise, isinstance(noise, Singular)
 
     @property
     def count(self) -> Float[Array, ""]:
@@ -72,7 +80,9 @@ class Measurement(eqx.Module):
 
     @property
     def is_valid(self) -> Bool[Array, ""]:
-        """Whether the values are finite and the noise is positive definite."""
+        """Whether the values are finite and the noise is positive definite, or may be singular."""
+        if self.is_exact:
+            return jnp.isfinite(jnp.sum(self.y) + jnp.sum(self.noise.factor))
         return jnp.isfinite(jnp.sum(self.y) + self.noise.half_log_det)
 
     def is_possible(self, log_likelihood: Float[Array, ""]) -> Bool[Array, ""]:
@@ -82,6 +92,47 @@ class Measurement(eqx.Module):
     def predict(self, x: Float[Array, " state"]) -> Float[Array, " obs"]:
         """The noise-free observation h(x) of one state, not whitened."""
         return jnp.asarray(self.operator(self.t, x), x.dtype).reshape(-1)
+
+    def predict_all(self, particles: Float[Array, "member state"]) -> Float[Array, "member obs"]:
+        """The same for each member, with angles on one turn."""
+        return self._unwrap(jax.vmap(self.predict)(particles))
+
+    def variances_at(self, particles: Float[Array, "member state"]) -> Float[Array, "#member obs"]:
+        """The noise's variance in every entry: one row, or one for each member if they differ."""
+        if self._noise_of is None:
+            return self._full_noise.variance[None]
+        return jax.vmap(lambda x: self._noise_of(x).variance)(particles)
+
+    def with_noise(self, noise: Covariance | Callable[[Array], Covariance]) -> "Measurement":
+        """The same values with another covariance, or a function of the state that gives one."""
+        if callable(noise):
+            return replace(self, _noise_of=noise)
+        restricted = noise if self.seen is None else noise.restricted(self.seen)
+        return replace(
+            self, noise=restricted, _full_noise=noise, is_exact=isinstance(noise, Singular)
+        )
+
+    def scaled(self, factor: Any) -> "Measurement":
+        """The same with its noise's covariance times `factor`."""
+        scaled = self.with_noise(self._full_noise.scaled(factor))
+        if self._noise_of is None:
+            return scaled
+        return scaled.with_noise(lambda x: self._noise_of(x).scaled(factor))
+
+    def averaged_over(self, forecast: Callable[[], tuple[Array, Array]]) -> "Measurement":
+        """With a noise that depends on the state averaged over `forecast()`: weights and states."""
+        if self._noise_of is None:
+            return self
+        weights, states = forecast()
+        each = jax.vmap(self._noise_of)(states)
+        values = each.matrix if isinstance(each, Dense) else each.variance
+        mean = jnp.tensordot(weights, values, 1)
+        return self.with_noise(as_covariance(mean, self.y.size, "noise", definite=True))
+
+    def without(self, entries: Bool[Array, " obs"]) -> "Measurement":
+        """The same with these entries missing too."""
+        seen = ~entries if self.seen is None else self.seen & ~entries
+        return replace(self, y=jnp.where(seen, self.y, 0), seen=seen).with_noise(self._full_noise)
 
     def masked(self, rows: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """Rows in observation space with zero at the missing entries."""
@@ -94,6 +145,11 @@ class Measurement(eqx.Module):
                 f"This filter or option needs Gaussian observation errors, but the `likelihood` is "
                 f"{type(self.likelihood).__name__}. Use ParticleFilter, GridFilter or "
                 "MixtureFilter, with no localisation, optimal proposal or adaptive inflation."
+            )
+        if self.is_exact:
+            raise ArgumentError(
+                "This filter or option needs a positive definite observation `noise`, but some of "
+                "it is zero. Use Kalman, ExtendedKalman or GaussianSum, or a small variance."
             )
         return self.noise.whiten(self.masked(rows))
 
@@ -108,7 +164,7 @@ class Measurement(eqx.Module):
 
         Member i has the innovation d - Y[i].
         """
-        predicted = self._unwrap(jax.vmap(self.predict)(particles))
+        predicted = self.predict_all(particles)
         mean = jnp.mean(predicted, axis=0)
         return self.whiten(predicted - mean), self.whiten(self._wrap(self.y - mean))
 
@@ -128,10 +184,15 @@ class Measurement(eqx.Module):
 
     def through(self, to_state: Callable[[Array], Array]) -> "Measurement":
         """The same measurement, of coordinates that `to_state` turns into one state."""
-        return replace(self, operator=lambda t, z: self.operator(t, to_state(z)))
+        moved = replace(self, operator=lambda t, z: self.operator(t, to_state(z)))
+        if self._noise_of is None:
+            return moved
+        return moved.with_noise(lambda z: self._noise_of(to_state(z)))
 
     def log_likelihood(self, x: Float[Array, " state"]) -> Float[Array, ""]:
         """log p(y | x) for one state."""
+        if self._noise_of is not None:
+            return replace(self.with_noise(self._noise_of(x)), _noise_of=None).log_likelihood(x)
         if self.likelihood is not None:
             predicted, y = self.predict(x), self.y
             if self.period is not None:

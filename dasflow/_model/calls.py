@@ -57,9 +57,9 @@ def needs_of(fn: Any, after: int = 2) -> frozenset[str]:
 
 def takes_state(noise: Any) -> bool:
     """Whether a noise is a function of `(t, x)`, not of `t` alone."""
-    if isinstance(noise, Adapter):
-        return noise.takes_state
-    if isinstance(noise, OfMoment) or not callable(noise):
+    if isinstance(noise, OfMoment):
+        return getattr(noise, "takes_state", False)
+    if not callable(noise):
         return False
     names = [p.name for p in required(noise) if p.kind in _POSITIONAL]
     return len(names) > 1 and names[1] not in EXTRAS

@@ -38,7 +38,7 @@ class Model(eqx.Module):
     Runs use the floating-point type of the prior's mean.
 
     Args:
-        dynamics: an `ODE`, `SDE`, `Map` or `Linear`, or `Dynamics` of your own.
+        dynamics: an `ODE`, `SDE`, `Map`, `Linear` or `External`, or `Dynamics` of your own.
         observation: an `Observation`.
         prior: the distribution of the state at `t0`. Its structure is that of every state.
         t0: the start time. An observation at `t0` gets no forecast. For times that are dates,
@@ -47,6 +47,8 @@ class Model(eqx.Module):
             "minute", "hour", "day", "week", "month", "year" (365.25 days) or a timedelta.
         names: the variables' names, for results and plots.
         inputs: `Inputs`, for the functions that take a parameter `u`.
+        replace_failed: go on if fewer than half of the members blow up in a forecast, with new
+            ones between healthy ones. The diagnostic `replaced` counts them.
     """
 
     dynamics: Dynamics
@@ -54,6 +56,7 @@ class Model(eqx.Module):
     prior: Distribution
     names: tuple[str, ...] | None = eqx.field(static=True)
     inputs: Any
+    replace_failed: bool = eqx.field(static=True)
     _t0: Any
     _unit: int | None = eqx.field(static=True)  # in microseconds
 
@@ -67,12 +70,13 @@ class Model(eqx.Module):
         time_unit: Any = None,
         names: Any = None,
         inputs: Inputs | None = None,
+        replace_failed: bool = False,
     ):
         self.dynamics = instance(dynamics, "dynamics", Dynamics, "ODE(drift, dt)")
         self.observation = instance(observation, "observation", Observation, "Observation(noise=1)")
         self.prior = instance(prior, "prior", Distribution, "Gaussian(mean, cov)")
         self.inputs = instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
-        prior = flat_of(prior)
+        self.replace_failed, prior = bool(replace_failed), flat_of(prior)
         self.names = None if names is None else tuple(map(str, np.atleast_1d(names)))
         if self.names is not None and len(self.names) != prior.mean.size:
             raise ArgumentError(

@@ -1,5 +1,6 @@
 """How a state is observed."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -15,20 +16,30 @@ from .._measurements.measurement import Measurement
 from .._numerics.arguments import (
     COVARIANCE,
     NON_NEGATIVE,
+    POSITIVE,
     Range,
     instance,
     is_traced,
+    optional,
     setting,
     to_data,
     to_numpy,
 )
-from .._numerics.covariance import Covariance, Dense, as_covariance, check_size, noise_setting
+from .._numerics.covariance import (
+    Covariance,
+    Dense,
+    Diagonal,
+    as_covariance,
+    check_size,
+    noise_setting,
+    singular,
+)
 from .._numerics.dependence import is_affine
 from .._numerics.functions import function
 from .._numerics.stepping import Moment
 from .._numerics.trees import cast, replace
 from .._structures.layout import Layout, flat_covariance, is_tree
-from .calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, time_of
+from .calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, takes_state, time_of
 from .resolution import check_time_resolution, check_value_resolution, time_readers
 from .select import Select
 from .transition import Transition
@@ -40,18 +51,23 @@ class Observation(eqx.Module):
     Args:
         operator: None (the identity), a matrix, `Select(indices)` or a function of `(t, x)`.
             That may take the inputs `u` too, and return any structure, which is flattened.
-        noise: a positive definite covariance (scalar, diagonal or matrix), or a function of `t`
-            that gives one.
+        noise: a covariance (scalar, diagonal or matrix), or a function of `t` or of `(t, x)` that
+            gives one. It may be a tree of variances, like the state or with a `Select`'s names.
+            Only the Kalman filters take one that is singular, and then not from a function.
         period: for angles, their period (360, 2π). A vector gives one for each entry, with 0 for
             the entries that are not periodic.
-        likelihood: `StudentT(...)`, `Poisson()` or `LogDensity(fn)`, in place of Gaussian errors.
-            The last two take no `noise`.
+        likelihood: `StudentT(...)`, `Poisson()`, `NegativeBinomial(...)` or `LogDensity(fn)`, in
+            place of Gaussian errors. Only the first takes a `noise`.
+        reject_beyond: a background check. Entries that lie further from their prediction than
+            this many of its standard deviations are set aside, and marked in `result.rejected`.
     """
 
     operator: Any
     noise: Any
     period: Float[Array, "..."] | None
     likelihood: Likelihood | None
+    reject_beyond: Float[Array, ""] | None = None
+    _is_exact: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,
@@ -60,6 +76,7 @@ class Observation(eqx.Module):
         *,
         period: Any = None,
         likelihood: Likelihood | None = None,
+        reject_beyond: Any = None,
     ):
         self.likelihood = instance(likelihood, "likelihood", Likelihood | None, "StudentT(4)")
         if likelihood is not None and not likelihood.has_scale:
@@ -73,13 +90,14 @@ class Observation(eqx.Module):
         elif operator is not None:
             operator = setting(operator, "operator", ndim=(0, 1, 2))
         self.operator = operator
-        self.noise = noise_setting(noise, "noise", definite=True)
+        self.noise, self._is_exact = _checked_noise(noise, may_be_exact=likelihood is None)
+        self.reject_beyond = optional(reject_beyond, "reject_beyond", POSITIVE)
         self.period = (
             None if period is None else setting(period, "period", NON_NEGATIVE, ndim=(0, 1))
         )
 
     def ranges(self) -> dict[str, Range]:
-        return {"noise": COVARIANCE}
+        return {"noise": COVARIANCE, "reject_beyond": POSITIVE}
 
     def __call__(self, t: Any, x: Float[Array, " state"]) -> Float[Array, " obs"]:
         """The noise-free observation of one state."""
@@ -99,7 +117,16 @@ class Observation(eqx.Module):
     @property
     def needs(self) -> frozenset[str]:
         """Which of `u` and `dt` it uses."""
-        return needs_of(self.operator) | needs_of(self.noise, 1)
+        return needs_of(self.operator) | needs_of(self.noise, 1 + takes_state(self.noise))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether some of its noise is zero."""
+        return self._is_exact
+
+    def moment_or_time(self, when: Moment) -> Any:
+        """What `at` and `sample` take as `t`: the plain time, if that is all that they need."""
+        return when if self.needs else when.t
 
     def located(self, layout: Layout | None, names: tuple[str, ...] | None) -> "Observation":
         """With the positions that the variables which it picks by name have in this state."""
@@ -115,7 +142,7 @@ class Observation(eqx.Module):
         layout = frame.layout if operator is None else None  # the entries' own
         if callable(noise):
             returns: Any = "array" if layout is None else "spread"
-            noise = adapted(noise, "noise", frame, returns, has_state=False)
+            noise = adapted(noise, "noise", frame, returns, has_state=takes_state(noise))
         elif layout is not None or eqx.is_array(noise):
             noise = flat_covariance(noise, layout, "`noise`")
         elif is_tree(noise) and not isinstance(noise, Covariance):
@@ -130,8 +157,12 @@ class Observation(eqx.Module):
         """With a constant covariance factorised, for flat states shaped like this one."""
         if not eqx.is_array(self.noise):
             return self
-        noise = as_covariance(self.noise, self.size(state), "observation.noise", definite=True)
-        return replace(self, noise=noise)
+        return replace(self, noise=self._constant_noise(self.size(state), "observation.noise"))
+
+    def _constant_noise(self, size: int, name: str) -> Covariance:
+        if self._is_exact and not isinstance(self.noise, Covariance):
+            return singular(as_covariance(self.noise, size, name).matrix)
+        return as_covariance(self.noise, size, name, definite=True)
 
     def _variances_by_name(self, layout: Layout | None) -> Float[Array, " obs"]:
         if not isinstance(self.operator, Select) or set(self.noise) != set(self.operator.names):
@@ -146,6 +177,8 @@ class Observation(eqx.Module):
 
     def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
         """Its parts that may change with time, by name, each as a function of `(t, x)`."""
+        if takes_state(self.noise):
+            return {"operator": self, "noise": lambda t, x: evaluate(self.noise, "noise", t, x)}
         if callable(self.noise):
             return {"operator": self, "noise": lambda t, x: evaluate(self.noise, "noise", t)}
         return {"operator": self}
@@ -155,8 +188,8 @@ class Observation(eqx.Module):
         return jax.eval_shape(lambda x: cast(self, x.dtype)(x[0], x), state).size
 
     def is_linear(self, state: Float[Array, " state"]) -> bool:
-        """Whether the operator is affine."""
-        return is_affine(self, state)
+        """Whether the operator is affine, and the noise the same for all states."""
+        return is_affine(self, state) and not takes_state(self.noise)
 
     def at(
         self,
@@ -167,13 +200,19 @@ class Observation(eqx.Module):
         transition: Transition | None = None,
     ) -> Measurement:
         """The measurement that `y` makes at time `t`. The arguments are not checked."""
-        noise = noise_at(self.noise, t, y.size, "noise", definite=True)
+        noise: Covariance
+        if takes_state(self.noise):  # NaN until `averaged_over` has seen a forecast
+            noise = Diagonal(jnp.full_like(y, jnp.nan))
+        elif callable(self.noise):
+            noise = noise_at(self.noise, t, y.size, "noise", definite=True)
+        else:
+            noise = self._constant_noise(y.size, "noise")
         if self.period is not None:
             check_size(self.period, y.size, "period")
         if self.likelihood is not None and isinstance(noise, Dense):
             raise ArgumentError("With a `likelihood`, `noise` must be a scalar or a diagonal.")
         variables = self.operator.indices if isinstance(self.operator, Select) else None
-        return Measurement(
+        measurement = Measurement(
             time_of(t),
             y,
             _At(self, t) if isinstance(t, Moment) and self.needs else self,
@@ -184,6 +223,9 @@ class Observation(eqx.Module):
             likelihood=self.likelihood,
             variables=range(y.size) if self.operator is None else variables,
         )
+        if takes_state(self.noise):
+            return measurement.with_noise(_NoiseAt(self, t, y.size))
+        return measurement
 
     def check_values(self, ys: Any, dtype: Any, name: str) -> None:
         """Refuse known rows of data that cannot occur, and warn if `dtype` is too coarse."""
@@ -220,7 +262,9 @@ class Observation(eqx.Module):
         self.check_values(y.reshape(1, -1), state.dtype, "y")
         when = Moment(setting(t, "t"), u)
         observation, when, y = cast((self, when, y.reshape(-1)), state.dtype)
-        return observation.at(when, y)
+        return observation.at(observation.moment_or_time(when), y).averaged_over(
+            lambda: _alone(state)
+        )
 
     def sample(
         self,
@@ -233,10 +277,26 @@ class Observation(eqx.Module):
         """A noisy observation of one state."""
         blank = jnp.zeros(self.size(x), x.dtype)
         measurement = self.at(t, blank, has_gaps=False, transition=transition)
+        measurement = measurement.averaged_over(lambda: _alone(x))
         if self.likelihood is not None:
             scale = jnp.sqrt(measurement.noise.variance)
             return self.likelihood.sample(measurement.predict(x), scale, key=key)
         return measurement.predict(x) + measurement.noise.sample(1, key)[0]
+
+
+def _checked_noise(noise: Any, *, may_be_exact: bool) -> tuple[Any, bool]:
+    """The noise as a setting, and whether it is singular."""
+    try:
+        return noise_setting(noise, "noise", definite=True), False
+    except ArgumentError:
+        if may_be_exact:
+            with contextlib.suppress(ArgumentError):
+                return noise_setting(noise, "noise"), True
+        raise
+
+
+def _alone(x: Float[Array, " state"]) -> tuple[Array, Array]:
+    return jnp.ones(1, x.dtype), x[None]
 
 
 class _At(eqx.Module):
@@ -247,6 +307,18 @@ class _At(eqx.Module):
 
     def __call__(self, t: Any, x: Float[Array, " state"]) -> Float[Array, " obs"]:
         return self.observation(self.moment._replace(t=t), x)
+
+
+class _NoiseAt(eqx.Module):
+    """An observation's noise at one moment, as a function of the state."""
+
+    observation: Observation
+    moment: Any
+    size: int = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, " state"]) -> Covariance:
+        value = jnp.asarray(evaluate(self.observation.noise, "noise", self.moment, x), x.dtype)
+        return as_covariance(value, self.size, "noise", definite=True)
 
 
 class Increments(Observation):
@@ -279,6 +351,4 @@ class Increments(Observation):
             )
         tau = transition.interval.duration
         rate = super().at(t, y, has_gaps=has_gaps, transition=transition)
-        noise = rate.noise.scaled(tau)
-        noise = noise if rate.seen is None else noise.restricted(rate.seen)
-        return replace(rate, operator=lambda t, x: tau * rate.operator(t, x), noise=noise)
+        return replace(rate.scaled(tau), operator=lambda t, x: tau * rate.operator(t, x))

@@ -89,7 +89,12 @@ def draw_twin(
         x = transition.sample(x[None], key=keys[0])[0]
         if now.status is not None:
             x = jnp.where(now.status == Status.OK.value, x, jnp.nan)
-        return x, (x, model.observation.sample(now.moment, x, key=keys[1], transition=transition))
+        return x, (
+            x,
+            model.observation.sample(
+                model.observation.moment_or_time(now.moment), x, key=keys[1], transition=transition
+            ),
+        )
 
     return lax.scan(cycle, state, (schedule, jr.split(cycle_key, (schedule.times.size, 2))))[1]
 

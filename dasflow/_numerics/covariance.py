@@ -101,6 +101,21 @@ class Dense(_Covariance):
         return Dense(by * self.matrix, safe_sqrt(by) * self.factor)
 
 
+class Singular(Dense):
+    """A covariance that may have directions without variance. It cannot whiten."""
+
+    def restricted(self, keep: Bool[Array, " n"]) -> "Singular":
+        identity = jnp.eye(keep.size, dtype=self.matrix.dtype)
+        return singular(jnp.where(keep[:, None] & keep, self.matrix, identity))
+
+    def scaled(self, by: Float[Array, ""]) -> "Singular":
+        return Singular(by * self.matrix, safe_sqrt(by) * self.factor)
+
+
+def singular(matrix: Float[Array, "n n"]) -> Singular:
+    return Singular(matrix, semidefinite_root(matrix))
+
+
 Covariance = Diagonal | Dense
 
 

@@ -1,7 +1,7 @@
 """Pictures. Each function draws on the matplotlib axes `ax` (or new ones) and returns them."""
 
-from ._fields import streamlines
-from ._series import density, estimate, field
+from ._fields import snapshot, streamlines
+from ._series import density, estimate, field, predictions
 from ._shapes import ellipses, paths
 from ._summaries import heat_map, rank_histogram, tuning
 
@@ -12,7 +12,9 @@ __all__ = [
     "field",
     "heat_map",
     "paths",
+    "predictions",
     "rank_histogram",
+    "snapshot",
     "streamlines",
     "tuning",
 ]

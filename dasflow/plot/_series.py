@@ -12,8 +12,9 @@ from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
 from .._numerics.arguments import instance, to_numpy
 from .._structures.layout import has_structure
-from .._workflows.running.result import Result, labels_of, thinning_of
+from .._workflows.running.result import Result, labels_of, of_entries, thinning_of
 from .._workflows.running.truth import matching
+from ..scores._predictions import predictions_in
 from ._axes import Axes, axes
 
 
@@ -46,6 +47,39 @@ def estimate(
         ax.fill_between(times, *band, color=line.get_color(), alpha=0.18, lw=0, label=label)
     _overlay(ax, result, index, ys, truth, shown)
     return _labelled(ax, result, name)
+
+
+def predictions(
+    result: Result, entry: int | str = 0, *, ys: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The predictions of one entry of the observation: their median, and 50% and 90% bands.
+
+    Args:
+        result: a forecast, or a run with `Save(predictions=True)`.
+        entry: the entry's index, or the name of its column.
+        ys: the observations: a vector, a matrix like the run's, or a table. A table with its own
+            times is drawn at those. Entries that the run set aside are crossed.
+        ax: the axes to draw on.
+    """
+    _variable(result, 0)
+    levels = np.asarray(predictions_in(result).quantile([0.05, 0.25, 0.5, 0.75, 0.95]))
+    # The entries stand where a result has its variables.
+    names = result.observation_names or tuple(f"y[{k}]" for k in range(levels.shape[-1]))
+    entries = of_entries(result, levels[2])
+    index = _variable(entries, entry)[0]
+    ax, times, levels = axes(ax), _times(result), levels[..., index]
+    (line,) = ax.plot(times, levels[2], label="predicted")
+    for low, high, label in ((0, 4, "50% and 90%"), (1, 3, None)):
+        band = levels[low], levels[high]
+        ax.fill_between(times, *band, color=line.get_color(), alpha=0.18, lw=0, label=label)
+    _overlay(ax, entries, index, ys, None, np.asarray)
+    if ys is not None and result.rejected is not None and result.rejected[:, index].any():
+        drawn = ax.lines[-1]
+        is_out = np.isin(
+            np.asarray(drawn.get_xdata()), times[np.asarray(result.rejected[:, index])]
+        )
+        ax.plot(*(np.asarray(xy)[is_out] for xy in drawn.get_data()), "kx", label="set aside")
+    return _labelled(ax, result, names[index])
 
 
 def density(

@@ -7,6 +7,7 @@ scores NaN.
 
 from ._distributions import coverage, crps, energy_score, marginal_kl, rank_histogram
 from ._moments import effective_size, innovations, rmse, spread
+from ._predictions import predictive
 
 __all__ = [
     "coverage",
@@ -15,6 +16,7 @@ __all__ = [
     "energy_score",
     "innovations",
     "marginal_kl",
+    "predictive",
     "rank_histogram",
     "rmse",
     "spread",

@@ -1,26 +1,20 @@
 """Line up a run with its truth."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._distributions.marginals import Moments
 from .._distributions.structured import Structured
 from .._errors import ArgumentError
 from .._numerics.arguments import size
 from .._numerics.precision import full_precision
 from .._workflows.running.result import Result, labels_of, thinning_of
 from .._workflows.running.truth import matching
-
-
-class Moments(NamedTuple):
-    """What a run keeps by default, in place of its states."""
-
-    mean: Float[Array, "time state"]
-    variance: Float[Array, "time state"]
 
 
 def after(

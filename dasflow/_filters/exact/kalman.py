@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.gaussian import FactoredGaussian, factored
@@ -11,7 +12,7 @@ from ..._measurements.measurement import Measurement
 from ..._model.model import Model, blank_state
 from ..._model.transition import Transition
 from ..._numerics.arguments import POSITIVE, Range, setting
-from ..._numerics.covariance import normal_log_density
+from ..._numerics.covariance import Diagonal, normal_log_density
 from ..._numerics.factors import lower_inverse, rotated_to_top
 from ..base import Filter, Info
 
@@ -21,17 +22,26 @@ def kalman_update(
 ) -> tuple[FactoredGaussian, Float[Array, ""]]:
     """The posterior and log p(y), by one rotation of the joint factor of y and x.
 
-    That keeps narrow directions beside wide ones in float32. `FactoredGaussian.update` is
+    That takes exact observations, and keeps narrow directions beside wide ones in float32.
+    `FactoredGaussian.update` is
     quicker, and as good in float64 or with no fewer entries than directions of uncertainty.
     """
     F, m = prior.factor, measurement.y.size
-    if m >= F.shape[0] or F.dtype == jnp.float64:
+    if not measurement.is_exact and (m >= F.shape[0] or F.dtype == jnp.float64):
         return prior.update(measurement)
+    root = jnp.eye(m, dtype=F.dtype)
+    if measurement.is_exact:  # nothing is whitened, and the noise's own factor joins the rotation
+        root = measurement.noise.factor
+        measurement = measurement.with_noise(Diagonal(jnp.ones_like(measurement.y)))
     S, d = measurement.linearised(prior.mean, F)
-    noise = jnp.eye(m, m + F.shape[1], dtype=F.dtype)
-    R = rotated_to_top(jnp.vstack([jnp.hstack([S, F]), noise]), m, has_full_rank=True)
-    white = lower_inverse(R[:m, :m].T) @ d
-    half_log_det = measurement.noise.half_log_det + jnp.sum(jnp.log(jnp.abs(jnp.diagonal(R)[:m])))
+    joint = jnp.block([[S, F], [root, jnp.zeros((m, F.shape[1]), F.dtype)]])
+    R = rotated_to_top(joint, m, has_full_rank=True)
+    # An exact entry of which the forecast is sure, up to rounding, has no density.
+    deviations, rounding = jnp.abs(jnp.diagonal(R)[:m]), 8 * jnp.finfo(F.dtype).eps
+    sizes = jnp.abs(measurement.y) + jnp.linalg.norm(lax.stop_gradient(joint[:, :m]), axis=0)
+    is_sure = (jnp.diagonal(root) == 0) & (deviations <= rounding * sizes)
+    white = lower_inverse(R[:m, :m].T) @ jnp.where(is_sure, jnp.nan, d)
+    half_log_det = measurement.noise.half_log_det + jnp.sum(jnp.log(deviations))
     posterior = FactoredGaussian(prior.mean + white @ R[:m, m:], R[m:, m:])
     return posterior, normal_log_density(jnp.sum(white**2), half_log_det, measurement.count)
 

@@ -57,6 +57,11 @@ class KernelEnsemble(Ensemble):
         """The variance of each variable within a kernel."""
         return jnp.sum(self._kernel_factor**2, axis=-2)
 
+    @full_precision
+    def kernel_variance_of(self, values: Float[Array, "member n"]) -> Float[Array, " n"]:
+        """The same for any quantity, from its value at each centre."""
+        return jnp.sum((self.W @ (values - jnp.mean(values, axis=0))) ** 2, axis=0)
+
     @property
     @full_precision
     def _kernel_factor(self) -> Float[Array, "member state"]:

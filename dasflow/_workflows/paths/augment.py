@@ -18,8 +18,8 @@ from ..._distributions.mixture import GaussianMixture, factored_mixture, uncheck
 from ..._distributions.structured import flat_of, seen_through
 from ..._errors import ArgumentError
 from ..._model.boundary import flattened, for_compiling
-from ..._model.calls import OfMoment, evaluate, noise_at, time_of
-from ..._model.discrete import Discrete, Map
+from ..._model.calls import OfMoment, evaluate, noise_at, takes_state, time_of
+from ..._model.discrete import Linear, Map
 from ..._model.model import Model, layout_of_model, state_size
 from ..._model.ode import Differential
 from ..._model.sde import SDE
@@ -70,7 +70,7 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
         dynamics = replace(dynamics, drift=_Drift(*shared), diffusion=_Diffusion(*shared))
     elif isinstance(dynamics, Differential):
         dynamics = replace(dynamics, drift=_Drift(*shared), noise=noise)
-    elif isinstance(dynamics, Discrete):
+    elif isinstance(dynamics, Map | Linear):
         dynamics = Map(_Step(*shared), noise, dt=dynamics.dt)
     else:
         raise ArgumentError("`augment` needs an ODE, an SDE, a Map or Linear dynamics.")
@@ -143,8 +143,13 @@ class _Observing(_Part):
 
 
 class _Errors(_Observing):
-    def __call__(self, t: Array) -> Array:
-        return evaluate(flattened(self.model).observation.noise, "noise", t)
+    @property
+    def takes_state(self) -> bool:
+        return takes_state(self.model.observation.noise)
+
+    def __call__(self, t: Array, *z: Array) -> Array:
+        state = (each[: self.variables] for each in z)
+        return evaluate(flattened(self.model).observation.noise, "noise", t, *state)
 
 
 class _Operator(_Observing):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
+from ..._distributions.marginals import weighted_states
 from ..._distributions.structured import flat_of, layout_of_distribution, seen_through
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter, Info
@@ -19,6 +20,7 @@ from ..._numerics.shards import on_each_shard
 from ..._numerics.trees import cast, floats_as_arrays, replace
 from .arguments import key_for
 from .driver import all_finite, analyse_if_observed
+from .safeguards import screened
 from .shaped import flat_observed
 
 
@@ -81,7 +83,9 @@ def analyse(
     y = flat_observed(y, observation, frame, prior.particles[0], 0)
     measurement = observation.flattened(frame).measure(y, prior.particles[0], t=t, u=u)
     key = key_for(filter, key)
-    posterior, info, is_ok = _analyse(floats_as_arrays(filter), prior, measurement, key)
+    posterior, info, is_ok = _analyse(
+        floats_as_arrays(filter), prior, measurement, observation.reject_beyond, key
+    )
     if not is_traced(is_ok) and not is_ok:
         status = Status.ANALYSIS_NOT_FINITE if measurement.is_valid else Status.BAD_OBSERVATION
         if not measurement.is_possible(info["log_likelihood"]):
@@ -95,8 +99,15 @@ def analyse(
 @eqx.filter_jit
 @full_precision
 def _analyse(
-    filter: Filter, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
+    filter: Filter, prior: Ensemble, measurement: Measurement, threshold: Any, key: PRNGKeyArray
 ) -> tuple[Ensemble, Info, Bool[Array, ""]]:
     filter = cast(filter, prior.particles.dtype)
+    measurement = measurement.averaged_over(lambda: weighted_states(prior))
+    extra: Info = {}
+    penalty: Any = 0.0
+    if threshold is not None:
+        threshold = threshold.astype(prior.particles.dtype)
+        measurement, extra["rejected"], penalty = screened(prior, measurement, threshold, key)
     posterior, info = analyse_if_observed(filter, prior, measurement, key)
+    info |= extra | {"log_likelihood": info["log_likelihood"] + penalty}
     return posterior, info, all_finite(posterior.mean, info["log_likelihood"])

@@ -1,5 +1,6 @@
 """Run a filter over a record."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -12,9 +13,12 @@ from jaxtyping import PRNGKeyArray
 from ..._distributions.structured import flat_of
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter
+from ..._filters.exact.grid import GridFilter
+from ..._measurements.likelihoods import Tabulated
 from ..._model.boundary import for_compiling
+from ..._model.external import take_last_error
 from ..._model.inputs import Inputs
-from ..._model.model import Model
+from ..._model.model import Model, state_size
 from ..._model.resolution import check_prior_width
 from ..._model.schedule import from_clock
 from ..._numerics.arguments import instance, is_traced, size
@@ -91,11 +95,23 @@ def forecast(
 ) -> Result:
     """Predict the state at the times `ts` from `state` (or the prior), with no observations.
 
-    It is `assimilate` with every entry missing, and takes the same options.
+    It is `assimilate` with every entry missing, and takes the same options. Unless `save` says
+    otherwise it keeps `predictions` of the data, if those take under ten million numbers.
     """
     check_pair(filter, model)
     record = unobserved_record(model, ts, inputs)
+    if options.get("save") is None:
+        options["save"] = Save(predictions=_can_predict(filter, model, record))
     return finished(run_record(filter, model, record, key, state=state, **options), filter, throw)
+
+
+def _can_predict(filter: Filter, model: Model, record: Record) -> bool:
+    """Whether predictions are cheap, and need nothing that the model may lack."""
+    likelihood = model.observation.likelihood
+    if likelihood is not None and not isinstance(likelihood, Tabulated):
+        return False
+    points = max(filter.points) ** state_size(model) if isinstance(filter, GridFilter) else 1
+    return getattr(filter, "members", points) * record.values.size < 10**7
 
 
 def run_record(
@@ -114,6 +130,7 @@ def run_record(
     if state is not None:
         instance(state, "state", RunState, "the `.state` of an earlier result")
     cycles, clocks = make_cycles(model, record, state)
+    take_last_error()
     carry, fields = _run(
         floats_as_arrays(filter),
         for_compiling(model, record.inputs),
@@ -127,7 +144,11 @@ def run_record(
     if save.innovations and cycles.seen is not None:
         with jax.debug_nans(False):  # these mark gaps, not faults
             fields["innovations"] = jnp.where(cycles.seen, fields["innovations"], jnp.nan)
-    if state is None and not is_traced((fields["variance"], model.prior)):
+    if (
+        state is None
+        and not model.observation.is_exact
+        and not is_traced((fields["variance"], model.prior))
+    ):
         check_prior_width(flat_of(model.prior).variance, fields["variance"])
     done = carry.completed
     clock = jnp.asarray(clocks)[done] if is_traced(done) else clocks[int(done)]
@@ -191,6 +212,13 @@ def _outline(estimate: Any) -> str:
 def finished(result: Result, filter: Filter, throw: bool = True) -> Result:
     """A result of `run_record` as the user gets it."""
     result = structured(result)
+    replaced = result.diagnostics.get("replaced")
+    if replaced is not None and not is_traced(replaced) and replaced.any():
+        warnings.warn(
+            f"{int(replaced.sum())} members blew up and were replaced, first at index "
+            f"{int((replaced > 0).argmax())}. See `result.diagnostics['replaced']`.",
+            stacklevel=3,
+        )
     if throw:
         _raise_if_failed(result, filter)
     return result
@@ -206,8 +234,11 @@ def _raise_if_failed(result: Result, filter: Filter) -> None:
     time = "" if is_traced(result.times) else f"t = {result.times[index]:.12g}, "
     if result.dates is not None:
         time = f"{np.datetime_as_string(result.dates[index], 'auto')}, {time}"
+    error, cause = take_last_error(), Status(code).cause
+    if error is not None:
+        cause = f"the external model raised {error!r:.300}"
     raise RunError(
-        f"{type(filter).__name__} failed at {time}index {index} of `ts`: {Status(code).cause}. "
+        f"{type(filter).__name__} failed at {time}index {index} of `ts`: {cause}. "
         "The cycles before it are in this error's `.result`; `throw=False` returns them.",
         None if is_traced(result) else result,
-    )
+    ) from error

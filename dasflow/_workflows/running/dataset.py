@@ -16,6 +16,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     "forecast_variance": ("time", "variable"),
     "log_likelihoods": ("time",),
     "innovations": ("time", "observation"),
+    "rejected": ("time", "observation"),
     "cov": ("saved_time", "variable", "other_variable"),
     "log_likelihood": (),
     "status": (),
@@ -29,6 +30,9 @@ def result_dataset(result: Any, every: int, layout: Layout | None) -> "xarray.Da
 
     batch = tuple(f"batch_{axis}" for axis in range(np.ndim(result.status)))
     arrays = {name: (dims, getattr(result, name)) for name, dims in _DIMENSIONS.items()}
+    if result.predictions is not None:
+        arrays["predicted_mean"] = ("time", "observation"), result.predictions.mean
+        arrays["predicted_variance"] = ("time", "observation"), result.predictions.variance
     for name, values in result.diagnostics.items():
         further = (f"{name}_{axis}" for axis in range(values.ndim - len(batch) - 1))
         arrays.setdefault(name, (("time", *further), values))

@@ -1,5 +1,6 @@
 """The one loop over time, which runs every filter."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._distributions.marginals import weighted_states
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter, Info
 from ..._measurements.measurement import Measurement
@@ -22,6 +24,7 @@ from .cycles import Cycles
 from .keeping import Save, kept_of_forecast, kept_of_state
 from .objectives import Cycle, Objective, evaluate
 from .progress import report_cycle
+from .safeguards import mended, screened
 
 # A cycle holds about this many copies of the filter's state.
 _COPIES = 8
@@ -123,12 +126,25 @@ def _cycle(
     transition = now.schedule.transition(model.dynamics, table)
     if model.dynamics.is_adaptive:  # do not let it struggle through the cycles after a failure
         transition = transition.only_if(carry.is_ok)
-    measurement = model.observation.at(
-        now.schedule.moment, now.ys, has_gaps=now.seen is not None, transition=transition
-    )
-    measurement = replace(measurement, is_repeat=now.repeats)
+    observation, reports = model.observation, {}
     forecast = filter.forecast(carry.estimate, transition, key=step.forecast_key)
+    if model.replace_failed:
+        forecast, reports["replaced"] = mended(forecast, jr.fold_in(step.forecast_key, 2**30))
+
+    when, spare_key = (
+        observation.moment_or_time(now.schedule.moment),
+        jr.fold_in(step.analysis_key, 2**30),
+    )
+    given = observation.at(when, now.ys, has_gaps=now.seen is not None, transition=transition)
+    given = replace(given, is_repeat=now.repeats).averaged_over(lambda: weighted_states(forecast))
+    measurement, outputs = given, kept_of_forecast(save, forecast, given, spare_key)
+    if observation.reject_beyond is not None:
+        measurement, outputs["rejected"], penalty = screened(
+            forecast, given, observation.reject_beyond, spare_key
+        )
     estimate, info = analyse_if_observed(filter, forecast, measurement, step.analysis_key)
+    if observation.reject_beyond is not None:
+        info["log_likelihood"] += penalty
 
     mean, variance, log_likelihood = map(info.pop, ("mean", "variance", "log_likelihood"))
     status = _first_fault(
@@ -142,12 +158,11 @@ def _cycle(
     status = jnp.where(carry.is_ok, status, carry.status)
     is_ok = status == Status.OK.value
 
-    outputs = {
+    outputs |= {
         "mean": mean,
         "variance": variance,
         "log_likelihoods": log_likelihood,
-        "diagnostics": info | {"observed": measurement.count.astype(jnp.int32)},
-        **kept_of_forecast(save, forecast, measurement),
+        "diagnostics": info | reports | {"observed": measurement.count.astype(jnp.int32)},
     }
     estimate = select(is_ok, estimate, carry.estimate)
     completed = carry.completed + is_ok.astype(jnp.int32)
@@ -179,7 +194,7 @@ def analyse_if_observed(
 
 
 def all_finite(*arrays: Array) -> Bool[Array, ""]:
-    return jnp.all(jnp.isfinite(jnp.concatenate([jnp.ravel(array) for array in arrays])))
+    return functools.reduce(jnp.logical_and, (jnp.all(jnp.isfinite(array)) for array in arrays))
 
 
 def _scored(

@@ -5,16 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import PRNGKeyArray
 
-from ..._distributions.gaussian import factored
-from ..._distributions.marginals import as_members
+from ..._distributions.predictions import predictions_of
 from ..._distributions.structured import seen_through
 from ..._measurements.measurement import Measurement
 from ..._numerics.arguments import size
-from ..._numerics.covariance import Diagonal
 from ..._numerics.functions import call, function
-from ..._numerics.trees import replace
 from ..._structures.layout import Layout
 
 
@@ -31,6 +28,8 @@ class Save(eqx.Module):
             analysis and its inflation.
         innovations: keep `result.innovations`: y less the forecast of it, divided by the standard
             deviation that the forecast (before inflation) and the noise give it. NaN if missing.
+        predictions: keep `result.predictions`, the distribution of each observation before it was
+            seen. It takes a number for each member and entry.
     """
 
     states: bool = eqx.field(static=True)
@@ -39,6 +38,7 @@ class Save(eqx.Module):
     every: int = eqx.field(static=True)
     forecast: bool = eqx.field(static=True)
     innovations: bool = eqx.field(static=True)
+    predictions: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,8 +49,9 @@ class Save(eqx.Module):
         every: int = 1,
         forecast: bool = False,
         innovations: bool = False,
+        predictions: bool = False,
     ):
-        self.innovations = bool(innovations)
+        self.innovations, self.predictions = bool(innovations), bool(predictions)
         self.states, self.cov, self.forecast = bool(states), bool(cov), bool(forecast)
         self.fn = None if fn is None else function(fn, "fn", "the filter's state")
         self.every = size(every, "every")
@@ -66,26 +67,17 @@ def kept_of_state(save: Save, state: Any, layout: Layout | None) -> dict[str, An
     return kept
 
 
-def kept_of_forecast(save: Save, forecast: Any, measurement: Measurement) -> dict[str, Any]:
+def kept_of_forecast(
+    save: Save, forecast: Any, measurement: Measurement, key: PRNGKeyArray
+) -> dict[str, Any]:
     """The same for the state before the analysis."""
-    kept = {}
+    kept: dict[str, Any] = {}
+    if save.innovations or save.predictions:
+        predictions = predictions_of(forecast, measurement, key)
     if save.innovations:
-        kept["innovations"] = _normalised_innovation(forecast, measurement)
+        kept["innovations"] = predictions.errors(measurement.y) / jnp.sqrt(predictions.variance)
+    if save.predictions:
+        kept["predictions"] = predictions
     if save.forecast:
         kept |= {"forecast_mean": forecast.mean, "forecast_variance": forecast.variance}
     return kept
-
-
-def _normalised_innovation(forecast: Any, measurement: Measurement) -> Float[Array, " obs"]:
-    # With uncorrelated errors, each whitened entry is still that entry.
-    single = replace(measurement, noise=Diagonal(measurement.noise.variance))
-    members = as_members(forecast)
-    if members is None:
-        gaussian = factored(forecast)
-        S, d = single.linearised(gaussian.mean, gaussian.factor)
-        variance = jnp.sum(S**2, axis=0)
-    else:
-        Y, d = single.anomalies(members.particles)
-        predicted = members.with_particles(Y)
-        d, variance = d - predicted.mean, predicted.variance
-    return d / jnp.sqrt(1 + variance)

@@ -1,14 +1,19 @@
 """What a run returns."""
 
 import dataclasses
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._distributions.ensemble import Ensemble
+from ..._distributions.gaussian import FactoredGaussian
+from ..._distributions.marginals import Moments, quantiles_of
+from ..._distributions.predictions import Predictions
 from ..._distributions.structured import Structured, flat_of
 from ..._errors import Status
 from ..._model.schedule import from_clock
@@ -63,8 +68,9 @@ class Result(eqx.Module):
         state: the state after the last good cycle.
         status: a `Status` code, zero if the run finished.
         failed_at: the index of the cycle that failed, or -1.
-        states, cov, custom, forecast_mean, forecast_variance, innovations: None unless `Save`
-            asks for them.
+        states, cov, custom, forecast_mean, forecast_variance, innovations, predictions: None
+            unless `Save` asks for them.
+        rejected: with the observation's `reject_beyond`, which entries were set aside.
     """
 
     times: Float[Array, " time"]
@@ -83,6 +89,8 @@ class Result(eqx.Module):
     innovations: Float[Array, "time obs"] | None = None
     _every: int = eqx.field(static=True, default=1)
     _labels: Labels = eqx.field(static=True, default=Labels())
+    predictions: Predictions | None = None
+    rejected: Bool[Array, "time obs"] | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -129,6 +137,25 @@ class Result(eqx.Module):
         labels = dataclasses.replace(self._labels, layout=None)
         return replace(self, **moments, states=flat_of(self.states), state=state, _labels=labels)
 
+    def quantile(self, q: Any) -> Any:
+        """Each variable's quantile of level `q`, at `saved_times`, in the structure of `mean`.
+
+        Several levels lie along a first axis. It uses `states`. Without them it takes each estimate
+        as Gaussian, with a warning if the filter's is not.
+        """
+        flat, layout = self.flat, self._labels.layout
+        states = flat.states
+        if states is None:
+            if not isinstance(flat.state.estimate, FactoredGaussian):
+                warnings.warn(
+                    "These quantiles take each estimate as Gaussian. For the filter's own, run it "
+                    "with `save=Save(states=True)`.",
+                    stacklevel=2,
+                )
+            states = Moments(flat.mean[:: self._every], flat.variance[:: self._every])
+        found = quantiles_of(jax.tree.map(jnp.asarray, states), q)
+        return found if layout is None else layout.unflatten(found)
+
     def to_xarray(self) -> "xarray.Dataset":
         """The arrays and diagnostics with their times and names. Saved ensembles are included."""
         return result_dataset(self.flat, self._every, self._labels.layout)
@@ -170,6 +197,12 @@ def structured(result: Result) -> Result:
     if states is not None and not isinstance(states, dict):
         states = Structured(states, layout)
     return replace(result, **moments, states=states, state=state)
+
+
+def of_entries(result: Result, values: Float[Array, "time obs"]) -> Result:
+    """A result whose variables are the observation's entries, with these values as its mean."""
+    labels = Labels(result.observation_names, dates=result._labels.dates)
+    return replace(result.flat, mean=values, _labels=labels)
 
 
 def unstructured(result: Result) -> Result:

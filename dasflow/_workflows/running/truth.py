@@ -34,6 +34,11 @@ def matching(
     return values.reshape(shape)
 
 
+def matching_data(ys: Any, shape: tuple[int, ...], times: Any, labels: Labels) -> Array:
+    """Observations with the shape of the predictions of a run that has these times and labels."""
+    return matching(ys, shape, times, Labels(labels.observation_names, dates=labels.dates), "ys")
+
+
 def _aligned(truth: Any, times: Any, labels: Labels, name: str) -> Any:
     columns = unpack(truth)
     if columns.values is truth and columns.times is None:

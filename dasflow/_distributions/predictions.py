@@ -1,0 +1,167 @@
+"""The distribution of observations that are yet to be seen."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.nn import logsumexp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._measurements.likelihoods import Tabulated
+from .._measurements.measurement import Measurement
+from .._numerics.covariance import normal_log_density
+from .._numerics.factors import safe_log
+from .._numerics.precision import full_precision
+from .._numerics.quantiles import at_levels, invert
+from .gaussian import Gaussian, factored
+from .marginals import as_members, marginals, width_of
+from .mixture import factored_mixture
+
+# Where a likelihood can only be drawn from, each entry gets about this many draws.
+_DRAWS = 1000
+
+
+class Predictions(eqx.Module):
+    """Each entry of each observation, given the earlier observations, with its noise.
+
+    Each is a mixture over the members of the forecast, before any inflation. Values have the shape
+    (time, obs), and missing entries are predicted too.
+    """
+
+    _weights: Float[Array, "*time member"]
+    _centres: Float[Array, "*time member obs"]
+    _variances: Float[Array, "*time #member obs"]  # or with a likelihood, its squared scales
+    _likelihood: Tabulated | None
+    _period: Float[Array, "*time obs"] | None
+
+    @property
+    def mean(self) -> Float[Array, "time obs"]:
+        """The means."""
+        return self._each(lambda one: one._moments()[0])
+
+    @property
+    def variance(self) -> Float[Array, "time obs"]:
+        """The variances."""
+        return self._each(lambda one: one._moments()[1])
+
+    def quantile(self, q: Any) -> Float[Array, "*level time obs"]:
+        """The quantiles of level `q`. Several levels lie along a first axis."""
+        return at_levels(q, lambda level: self._each(lambda one: one._quantile(level)))
+
+    def cdf(self, ys: Float[Array, "time obs"]) -> Float[Array, "time obs"]:
+        """The probability of each value or a lower one."""
+        return self._each(lambda one, y: one._cdf(one._nearest_turn(y)), ys)
+
+    def log_prob(self, ys: Float[Array, "time obs"]) -> Float[Array, "time obs"]:
+        """The log density, or for counts the log probability, of each value by itself."""
+        return self._each(lambda one, y: one._log_prob(one._nearest_turn(y)), ys)
+
+    def errors(self, ys: Float[Array, "time obs"]) -> Float[Array, "time obs"]:
+        """The values less the means, by the shortest way round for angles."""
+        return self._each(lambda one, y: one._nearest_turn(y) - one._moments()[0], ys)
+
+    def crps(self, ys: Float[Array, "time obs"]) -> Float[Array, "time obs"]:
+        """The continuous ranked probability score of each value, by quadrature."""
+        return self._each(lambda one, y: one._crps(one._nearest_turn(y)), ys)
+
+    @full_precision
+    def _each(self, fn: Callable[..., Array], *rows: Any) -> Array:
+        """`fn(one time's predictions, *its rows)` along all leading axes."""
+        front, dtype = self._weights.shape[:-1], self._weights.dtype
+        inputs = jax.tree.map(jnp.asarray, (self, *(jnp.asarray(row, dtype) for row in rows)))
+        if not front:
+            return fn(*inputs)
+        arrays = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(front) :]), inputs)
+        return lax.map(lambda one: fn(*one), arrays).reshape(*front, -1)
+
+    def _moments(self) -> tuple[Array, Array]:
+        means, variances = self._centres, self._variances
+        if self._likelihood is not None:
+            means, variances = self._likelihood.moments(means, jnp.sqrt(variances))
+        mean = self._weights @ means
+        return mean, self._weights @ (variances + (means - mean) ** 2)
+
+    def _nearest_turn(self, y: Array) -> Array:
+        if self._period is None:
+            return y
+        turns = (y - self._moments()[0]) / jnp.where(self._period > 0, self._period, jnp.inf)
+        return y - jnp.round(turns) * self._period
+
+    def _cdf(self, y: Array) -> Array:
+        if self._likelihood is not None:
+            return self._weights @ self._likelihood.cdf(y, self._centres, jnp.sqrt(self._variances))
+        spread = ndtr((y - self._centres) / width_of(self._variances))
+        return self._weights @ jnp.where(self._variances > 0, spread, y >= self._centres)
+
+    def _log_prob(self, y: Array) -> Array:
+        width = width_of(self._variances)
+        if self._likelihood is None:
+            each = normal_log_density(((y - self._centres) / width) ** 2, jnp.log(width), 1)
+        else:
+            each = self._likelihood.log_density(y, self._centres, width)
+        return logsumexp(safe_log(self._weights)[:, None] + each, axis=0)
+
+    @property
+    def _counts(self) -> bool:
+        return self._likelihood is not None and self._likelihood.is_count
+
+    def _quantile(self, level: Any) -> Array:
+        found = invert(self._cdf, level, self._weights, self._centres, self._variances)
+        return jnp.round(found) if self._counts else found
+
+    def _crps(self, y: Array) -> Array:
+        """∫ (F(x) - [x ≥ y])² dx, on nodes that crowd around the median."""
+        low, first, median, third, high = map(self._quantile, (1e-5, 0.25, 0.5, 0.75, 1 - 1e-5))
+        scale = jnp.maximum(third - first, 1 if self._counts else (high - low) / 1e3)
+        scale = jnp.where(scale > 0, scale, 1)
+        start, stop = (jnp.arcsinh((end - median) / scale) for end in (low, high))
+        nodes = median + scale * jnp.sinh(jnp.linspace(start, stop, 200))
+        nodes = jnp.sort(jnp.vstack([jnp.round(nodes) if self._counts else nodes, y]), axis=0)
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        heights = lax.map(self._cdf, middles) - (middles >= y)
+        return jnp.where(jnp.isnan(y), y, jnp.sum(heights**2 * jnp.diff(nodes, axis=0), axis=0))
+
+
+def predictions_of(forecast: Any, measurement: Measurement, key: PRNGKeyArray) -> Predictions:
+    """What the forecast predicts for every entry of one observation."""
+    likelihood, members = measurement.likelihood, as_members(forecast)
+    if members is None:
+        mixture = factored_mixture(forecast if hasattr(forecast, "cov") else _diagonal(forecast))
+        weights, states = mixture.weights, mixture.means
+
+        def spread(mean: Array, factor: Array) -> Array:
+            return jnp.sum(
+                jax.vmap(jax.linearize(measurement.predict, mean)[1])(factor) ** 2, axis=0
+            )
+
+        centres, within = measurement.predict_all(states), jax.vmap(spread)(states, mixture.factors)
+    else:
+        weights, states = members.weights, members.particles
+        centres = measurement.predict_all(states)
+        within = members.kernel_variance_of(centres)[None]
+        if likelihood is None:  # as in the filters, a sample's variance is the unbiased one
+            mean, rest = weights @ centres, 1 - jnp.sum(weights**2)
+            is_sample = (marginals(forecast).gap > 0) & (rest > 1e-3)
+            centres = mean + (centres - mean) / jnp.sqrt(jnp.where(is_sample, rest, 1))
+    noise = measurement.variances_at(states)
+    period = measurement.period
+    period = None if period is None else jnp.broadcast_to(period, measurement.y.shape)
+    if likelihood is None:
+        return Predictions(weights, centres, within + noise, None, period)
+    if isinstance(likelihood, Tabulated):
+        return Predictions(weights, centres, noise, likelihood, period)
+    copies = -(-_DRAWS // len(centres))
+    scales = jnp.tile(jnp.broadcast_to(jnp.sqrt(noise), centres.shape), (copies, 1))
+    draws = jax.vmap(lambda centre, scale, key: likelihood.sample(centre, scale, key=key))(
+        jnp.tile(centres, (copies, 1)), scales, jax.random.split(key, len(scales))
+    )
+    return Predictions(jnp.tile(weights, copies) / copies, draws, 0 * noise[:1], None, period)
+
+
+def _diagonal(state: Any) -> Any:
+    """A state of the user's own, of which only the moments are known."""
+    return factored(Gaussian(state.mean, state.variance))

@@ -1,0 +1,148 @@
+"""Dynamics that run outside JAX."""
+
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._errors import ArgumentError
+from .._numerics.arguments import size
+from .._numerics.functions import call
+from .._numerics.stepping import Interval, Moment, step_length
+from .._numerics.trees import replace
+from .._structures.layout import Layout
+from .calls import Frame, needs_of, required
+from .discrete import Discrete
+from .dynamics import flat_noise, optional_noise
+
+_lock = threading.Lock()
+_errors: list[Exception] = []
+
+
+class External(Discrete):
+    """x ← fn(t, x) + noise, for a model in NumPy or one that starts a program.
+
+    The compiled run calls back to Python for each step, so it has no derivatives, and only filters
+    with members can use it. A member for which `fn` raises has blown up: the run ends with a
+    `RunError` that quotes the exception, unless the model may `replace_failed` members.
+
+    Args:
+        fn: a function of the step's start, as a float, and of one state, as NumPy arrays in the
+            prior's structure. It may take the step's length `dt`, the inputs `u`, and `rng`, a
+            `numpy.random.Generator` of its member's own.
+        noise: as in `Map`.
+        dt: as in `Map`.
+        batched: `fn` takes all members at once, along the first axis of each leaf.
+        workers: the number of members to run at once, in threads.
+    """
+
+    fn: Callable[..., Any] = eqx.field(static=True)
+    noise: Any
+    dt: float | None = eqx.field(static=True)
+    batched: bool = eqx.field(static=True)
+    workers: int = eqx.field(static=True)
+    _layout: Layout | None = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        noise: Any = None,
+        *,
+        dt: float | None = None,
+        batched: bool = False,
+        workers: int = 1,
+    ):
+        if not callable(fn):
+            raise ArgumentError(f"`fn` must be a function of (t, x), but got {fn!r}.")
+        if "key" in needs_of(fn):
+            raise ArgumentError("`fn` runs outside JAX, so it takes an `rng`, not a `key`.")
+        self.fn, self.noise = fn, optional_noise(noise)
+        self.dt = None if dt is None else step_length(dt)
+        self.batched, self.workers, self._layout = bool(batched), size(workers, "workers"), None
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return needs_of(self.noise, 1) | needs_of(self.fn)
+
+    def flattened(self, frame: Frame) -> "External":
+        if "u" in needs_of(self.fn) and frame.inputs is None:
+            raise ArgumentError("`fn` takes `u`, so it needs inputs: Model(..., inputs=).")
+        return replace(self, noise=flat_noise(self.noise, frame), _layout=frame.layout)
+
+    def step(self, when: Any, x: Float[Array, " state"]) -> Float[Array, " state"]:
+        raise ArgumentError(
+            "An `External` model cannot be linearised or traced. Use a filter with members, such "
+            "as EnKF or MixtureFilter."
+        )
+
+    def functions(self) -> dict[str, Callable[[Any, Array], Any]]:
+        """Nothing shows whether `fn` uses its time, so it is taken to."""
+        return {"fn": lambda t, x: t.t if isinstance(t, Moment) else t} | super().functions()
+
+    def advance(
+        self, particles: Float[Array, "member state"], interval: Interval, key: PRNGKeyArray
+    ) -> Float[Array, "member state"]:
+        seed = jr.bits(key, (4,), jnp.uint32)
+        return _called_back(replace(self, noise=None), particles, interval.at(), seed)
+
+    def on_host(self, particles: np.ndarray, when: Moment, seed: np.ndarray) -> np.ndarray:
+        """The members after one step, with NaN for those that failed."""
+        if not when.dt > 0 or not np.isfinite(particles).all():
+            return particles
+        seeds = np.random.SeedSequence(seed.tolist()).spawn(len(particles))
+        move = functools.partial(self._move, when)
+        if self.batched:
+            return move(particles, seeds[0])
+        with ThreadPoolExecutor(self.workers) as pool:
+            return np.stack(list(pool.map(move, particles, seeds)))
+
+    def _move(self, when: Moment, x: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
+        layout, offered = self._layout, {"dt": float(when.dt), "u": when.u}
+        extras = {name: offered[name] for name in needs_of(self.fn)}
+        if "rng" in [parameter.name for parameter in required(self.fn)[2:]]:
+            extras["rng"] = np.random.default_rng(seed)
+        try:
+            given = x.copy() if layout is None else layout.unflatten(x.copy(), 0.0)
+            moved = call(self.fn, "fn(t, x)", float(when.t), given, **extras)
+            if layout is not None:
+                moved = layout.flatten(moved, "The result of `fn(t, x)`", x.ndim - 1)
+            if np.shape(moved) != x.shape and not np.size(moved) == x.size == 1:
+                raise ArgumentError(
+                    f"`fn(t, x)` must return shape {x.shape}, not {np.shape(moved)}."
+                )
+            return np.asarray(moved, x.dtype).reshape(x.shape)
+        except Exception as error:  # it cannot pass through compiled code
+            with _lock:
+                _errors[:] = [error]
+            return np.full_like(x, np.nan)
+
+
+def take_last_error() -> Exception | None:
+    """The latest exception that an external model raised, once."""
+    with _lock:
+        return _errors.pop() if _errors else None
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _called_back(dynamics: External, particles: Array, when: Moment, seed: Array) -> Array:
+    def on_host(*arguments: Any) -> np.ndarray:
+        return dynamics.on_host(*jax.tree.map(np.asarray, arguments))
+
+    like = jax.ShapeDtypeStruct(particles.shape, particles.dtype)
+    return jax.pure_callback(on_host, like, particles, when, seed, vmap_method="sequential")
+
+
+@_called_back.defjvp
+def _refuse_derivative(dynamics: External, primals: tuple, tangents: tuple) -> tuple:
+    raise ArgumentError(
+        "An `External` model has no derivatives, so `grad`, `tune` and the Kalman filters cannot "
+        "use it. Run a filter with members, and compare settings with `sweep`."
+    )

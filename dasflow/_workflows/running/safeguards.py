@@ -1,0 +1,72 @@
+"""What a model may ask for between forecast and analysis: to mend members, and to screen data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax import lax
+from jax.nn import log_softmax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._distributions.predictions import predictions_of
+from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
+from ..._numerics import draws
+from ..._numerics.covariance import normal_log_density
+from ..._numerics.trees import replace
+
+# A member this many times larger than the typical one has blown up, even if it is still finite.
+_BLOWN_UP = 1e3
+
+
+def mended(forecast: Any, key: PRNGKeyArray) -> tuple[Ensemble, Int[Array, ""]]:
+    """The forecast with each failed member moved between two healthy ones, and their number.
+
+    If half of the members or more have failed it stays as it is, and the run ends.
+    """
+    if not isinstance(forecast, Ensemble):
+        raise ArgumentError("`replace_failed` needs a filter with members, other than GMMDO.")
+    x = forecast.particles
+    sizes = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=1)
+    sizes = jnp.where(jnp.isfinite(sizes), sizes, jnp.inf)
+    typical = jnp.sort(sizes)[len(sizes) // 2]
+    has_failed = jnp.isinf(sizes) | ((sizes > _BLOWN_UP * typical) & (typical > 0))
+    has_failed &= jnp.isfinite(typical)
+
+    pick_key, share_key = jr.split(key)
+    healthy = jnp.argsort(has_failed, stable=True)
+    picks = draws.uniform(pick_key, (2, len(x)), x.dtype) * jnp.sum(~has_failed).astype(x.dtype)
+    first, second = healthy[picks.astype(jnp.int32)]
+    share = draws.uniform(share_key, (len(x), 1), x.dtype)
+
+    def mend(leaf: Array) -> Array:
+        if leaf.shape != x.shape:
+            return leaf
+        return jnp.where(
+            has_failed[:, None], share * leaf[first] + (1 - share) * leaf[second], leaf
+        )
+
+    forecast = jax.tree.map(mend, forecast)
+    if forecast.log_weights is not None:  # a new member is no draw from the model, so hardly counts
+        least = jnp.min(forecast.log_weights) - 30
+        forecast = replace(
+            forecast, log_weights=log_softmax(jnp.where(has_failed, least, forecast.log_weights))
+        )
+    return forecast, jnp.sum(has_failed, dtype=jnp.int32)
+
+
+def screened(
+    forecast: Any, measurement: Measurement, threshold: Float[Array, ""], key: PRNGKeyArray
+) -> tuple[Measurement, Bool[Array, " obs"], Float[Array, ""]]:
+    """The measurement without its gross outliers, which entries those are, and their log density.
+
+    Each counts as if it lay at the threshold, so that `tune` gains nothing by rejecting data.
+    """
+    predictions = predictions_of(forecast, measurement, key)
+    deviations = jnp.sqrt(predictions.variance)
+    is_outlier = jnp.abs(predictions.errors(measurement.y)) > threshold * deviations
+    is_outlier = is_outlier if measurement.seen is None else is_outlier & measurement.seen
+    each = normal_log_density(threshold**2, jnp.log(jnp.where(is_outlier, deviations, 1)), 1)
+    return measurement.without(is_outlier), is_outlier, jnp.sum(jnp.where(is_outlier, each, 0))
