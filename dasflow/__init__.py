@@ -14,6 +14,7 @@ from ._distributions.grid import GridDensity
 from ._distributions.low_rank import LowRankEnsemble
 from ._distributions.mixture import FactoredMixture, GaussianMixture
 from ._distributions.predictions import Predictions
+from ._distributions.random_field import RandomField
 from ._distributions.resampling import Multinomial, Resampler, Residual, Systematic
 from ._distributions.structured import Structured
 from ._errors import ArgumentError, DasflowError, RunError, Status
@@ -30,6 +31,8 @@ from ._filters.flow.exchange import Nannuru, Reich
 from ._filters.flow.mollified import MollifiedEnKF
 from ._filters.gaussian.enkf import EnKF
 from ._filters.gaussian.square_root import ETKF, LETKF, SqrtEnKF
+from ._filters.local.localisation import Localisation
+from ._filters.local.tapers import GaspariCohn, GaussianTaper, Taper
 from ._filters.mixture.agm import AGM, KernelEnsemble
 from ._filters.mixture.maximum_entropy import MaximumEntropy
 from ._filters.mixture.mixture_filter import MixtureFilter
@@ -43,8 +46,6 @@ from ._filters.parts.inflation import (
     RelaxToPriorPerturbations,
     RelaxToPriorSpread,
 )
-from ._filters.parts.localisation import Localisation
-from ._filters.parts.tapers import GaspariCohn, GaussianTaper, Taper
 from ._filters.rank_histogram import RankHistogram
 from ._filters.subspace.gmm_do import GMMDO
 from ._io.store import load, save
@@ -54,7 +55,9 @@ from ._model.discrete import Linear, Map
 from ._model.dynamics import Dynamics
 from ._model.external import External
 from ._model.inputs import Inputs
+from ._model.interpolate import Interpolate
 from ._model.model import Model
+from ._model.network import Network
 from ._model.observation import Increments, Observation
 from ._model.ode import ODE
 from ._model.quadratic import Quadratic
@@ -65,6 +68,7 @@ from ._model.transition import Transition
 from ._numerics.arguments import Range
 from ._numerics.rk4 import RK4
 from ._numerics.stepping import Interval
+from ._space.domain import Domain
 from ._workflows.paths.augment import augment
 from ._workflows.running.analyse import analyse
 from ._workflows.running.assimilate import assimilate, forecast
@@ -99,6 +103,7 @@ __all__ = [
     "Cycle",
     "DasflowError",
     "Distribution",
+    "Domain",
     "Dynamics",
     "EnKF",
     "Ensemble",
@@ -119,6 +124,7 @@ __all__ = [
     "Increments",
     "Inflation",
     "Inputs",
+    "Interpolate",
     "Interval",
     "Kalman",
     "KalmanBucy",
@@ -139,6 +145,7 @@ __all__ = [
     "Multiplicative",
     "Nannuru",
     "NegativeBinomial",
+    "Network",
     "Observation",
     "Observations",
     "OptimalProposal",
@@ -146,6 +153,7 @@ __all__ = [
     "Poisson",
     "Predictions",
     "Quadratic",
+    "RandomField",
     "Range",
     "RankHistogram",
     "Reich",

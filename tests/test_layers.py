@@ -17,6 +17,7 @@ LAYERS = [
     "_numerics",
     "_data",
     "_structures",
+    "_space",
     "_measurements",
     "_distributions",
     "_model",

@@ -16,8 +16,8 @@ from .._model.transition import Transition
 from .._numerics.arguments import POSITIVE, Range, instance, setting, size
 from .._numerics.trees import replace, select
 from .base import Filter, Info
+from .local.localisation import Localisation
 from .parts.inflation import Inflation, Multiplicative, RelaxToPriorPerturbations
-from .parts.localisation import Localisation
 
 
 class EnsembleFilter(Filter):

@@ -3,11 +3,17 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 
 from .._distributions.structured import flat_of
+from .._errors import ArgumentError
+from .._numerics.arguments import is_traced
 from .._numerics.covariance import as_covariance
 from .._numerics.trees import cast, floats_as_arrays, replace
+from .interpolate import Interpolate, Sites
 from .model import Model, blank_state, dtype_of, frame_of, located_observation, without_clock
+from .network import Network
 
 
 class _RowShape(eqx.Module):
@@ -56,6 +62,21 @@ def factorised(model: Model) -> Model:
         noise = as_covariance(dynamics.noise, state.size, "dynamics.noise")
         dynamics = replace(dynamics, noise=noise)
     return replace(model, dynamics=dynamics, observation=model.observation.factorised(state))
+
+
+def sites_for(model: Model, network: Network) -> Sites:
+    """Where a network's rows lie in the model's field, at each time."""
+    observation = flattened(model).observation
+    operator = observation.operator
+    if not isinstance(operator, Interpolate) or "sites" not in operator.needs:
+        raise ArgumentError(
+            "A `Network` needs the operator `Interpolate(domain)`, without `places` of its own."
+        )
+    noise = model.observation.noise
+    if network.errors is None and not is_traced(noise) and (noise is None or not np.any(noise)):
+        raise ArgumentError("The network has no `errors`, so the observation needs a `noise`.")
+    layers = jax.eval_shape(lambda x: operator.values(x[0], x), blank_state(model)).shape[0]
+    return operator.sites_of(network, layers)
 
 
 def observation_size(model: Model) -> int:

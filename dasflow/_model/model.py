@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._data.calendar import as_dates, unit_of
@@ -170,6 +171,25 @@ def blank_state(model: Model) -> Float[Array, " state"]:
 
 def state_size(model: Model) -> int:
     return flat_of(model.prior).mean.shape[-1]
+
+
+def sharding_of(model: Model) -> NamedSharding | None:
+    """How the prior splits the variables of a flat state over devices, if it is known to."""
+    prior = flat_of(model.prior)
+    states: Any = (
+        getattr(prior, prior.states_argument[0], None)
+        if hasattr(prior, "states_argument")
+        else None
+    )
+    sharding = None if is_traced(states) else getattr(states, "sharding", None)
+    if not isinstance(sharding, NamedSharding) or len(sharding.spec) < np.ndim(states):
+        return None
+    axes = sharding.spec[-1]
+    return (
+        None
+        if axes is None or sharding.is_fully_replicated
+        else NamedSharding(sharding.mesh, PartitionSpec(axes))
+    )
 
 
 def same_clock(a: Model, b: Model) -> bool:

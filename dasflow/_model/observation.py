@@ -40,6 +40,7 @@ from .._numerics.stepping import Moment
 from .._numerics.trees import cast, replace
 from .._structures.layout import Layout, flat_covariance, is_tree
 from .calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, takes_state, time_of
+from .interpolate import Interpolate
 from .resolution import check_time_resolution, check_value_resolution, time_readers
 from .select import Select
 from .transition import Transition
@@ -49,11 +50,12 @@ class Observation(eqx.Module):
     """y = operator(t, x) + noise.
 
     Args:
-        operator: None (the identity), a matrix, `Select(indices)` or a function of `(t, x)`.
-            That may take the inputs `u` too, and return any structure, which is flattened.
+        operator: None (the identity), a matrix, a `Select`, an `Interpolate` or a function of `(t,
+            x)`. That may take the inputs `u` too, and return any structure, which is flattened.
         noise: a covariance (scalar, diagonal or matrix), or a function of `t` or of `(t, x)` that
             gives one. It may be a tree of variances, like the state or with a `Select`'s names.
             Only the Kalman filters take one that is singular, and then not from a function.
+            For a `Network` it is one variance, which adds to each row's own and may be left out.
         period: for angles, their period (360, 2π). A vector gives one for each entry, with 0 for
             the entries that are not periodic.
         likelihood: `StudentT(...)`, `Poisson()`, `NegativeBinomial(...)` or `LogDensity(fn)`, in
@@ -83,14 +85,17 @@ class Observation(eqx.Module):
             if noise is not None:
                 raise ArgumentError(f"`noise` has no meaning for {type(likelihood).__name__}.")
             noise = 1.0
-        if noise is None:
+        if noise is None and not (isinstance(operator, Interpolate) and "sites" in operator.needs):
             raise ArgumentError("`noise` is needed: the covariance of the observation errors.")
         if callable(operator):
             operator = function(operator, "operator", "(t, x)")
         elif operator is not None:
             operator = setting(operator, "operator", ndim=(0, 1, 2))
         self.operator = operator
-        self.noise, self._is_exact = _checked_noise(noise, may_be_exact=likelihood is None)
+        if "sites" in needs_of(operator):  # it adds to the network's own variances
+            self.noise = None if noise is None else setting(noise, "noise", NON_NEGATIVE)
+        else:
+            self.noise, self._is_exact = _checked_noise(noise, may_be_exact=likelihood is None)
         self.reject_beyond = optional(reject_beyond, "reject_beyond", POSITIVE)
         self.period = (
             None if period is None else setting(period, "period", NON_NEGATIVE, ndim=(0, 1))
@@ -137,7 +142,9 @@ class Observation(eqx.Module):
     def flattened(self, frame: Frame) -> "Observation":
         """The same observation of flat states."""
         operator, noise = self.operator, self.noise
-        if not isinstance(operator, Select):
+        if isinstance(operator, Interpolate):
+            operator = operator.flattened(frame)
+        elif not isinstance(operator, Select):
             operator = adapted(operator, "operator", frame, "entries")
         layout = frame.layout if operator is None else None  # the entries' own
         if callable(noise):
@@ -155,7 +162,7 @@ class Observation(eqx.Module):
 
     def factorised(self, state: Float[Array, " state"]) -> "Observation":
         """With a constant covariance factorised, for flat states shaped like this one."""
-        if not eqx.is_array(self.noise):
+        if not eqx.is_array(self.noise) or "sites" in self.needs:
             return self
         return replace(self, noise=self._constant_noise(self.size(state), "observation.noise"))
 
@@ -201,7 +208,11 @@ class Observation(eqx.Module):
     ) -> Measurement:
         """The measurement that `y` makes at time `t`. The arguments are not checked."""
         noise: Covariance
-        if takes_state(self.noise):  # NaN until `averaged_over` has seen a forecast
+        sites = self.operator.sites_at(t) if isinstance(self.operator, Interpolate) else None
+        if sites is not None and "sites" in self.needs:
+            parts = (part for part in (self.noise, sites.variances) if part is not None)
+            noise = Diagonal(sum(parts, jnp.zeros_like(y)))
+        elif takes_state(self.noise):  # NaN until `averaged_over` has seen a forecast
             noise = Diagonal(jnp.full_like(y, jnp.nan))
         elif callable(self.noise):
             noise = noise_at(self.noise, t, y.size, "noise", definite=True)
@@ -223,6 +234,8 @@ class Observation(eqx.Module):
             likelihood=self.likelihood,
             variables=range(y.size) if self.operator is None else variables,
         )
+        if sites is not None:
+            measurement = replace(measurement, places=sites.places)
         if takes_state(self.noise):
             return measurement.with_noise(_NoiseAt(self, t, y.size))
         return measurement
@@ -243,6 +256,8 @@ class Observation(eqx.Module):
         self, y: Any, state: Float[Array, " state"], *, t: Any = 0.0, u: Any = None
     ) -> Measurement:
         """The measurement that a user's `y` makes of a state shaped like `state`."""
+        if "sites" in self.needs:
+            raise ArgumentError("For a single analysis, give `Interpolate` its `places`.")
         if "dt" in self.needs:
             raise ArgumentError(
                 "The observation takes `dt`, which a single analysis does not have."
@@ -275,7 +290,7 @@ class Observation(eqx.Module):
         transition: Transition | None = None,
     ) -> Float[Array, " obs"]:
         """A noisy observation of one state."""
-        blank = jnp.zeros(self.size(x), x.dtype)
+        blank = jnp.zeros(jax.eval_shape(lambda x: self(t, x), x).size, x.dtype)
         measurement = self.at(t, blank, has_gaps=False, transition=transition)
         measurement = measurement.averaged_over(lambda: _alone(x))
         if self.likelihood is not None:

@@ -31,6 +31,7 @@ class Schedule(eqx.Module):
         status: faults in traced times, which no check could refuse.
         span: where the dynamics take inputs, each interval's pieces.
         inputs: where the observation takes inputs, their row at each time.
+        sites: those of a network that moves.
     """
 
     times: Float[Array, " time"]
@@ -38,11 +39,12 @@ class Schedule(eqx.Module):
     status: Int[Array, " time"] | None
     span: Span | None = None
     inputs: Float[Array, "time ..."] | None = None
+    sites: Any = None
 
     @property
     def moment(self) -> Moment:
         """That of one cycle's observation."""
-        return Moment(self.times, self.inputs, self.intervals.duration)
+        return Moment(self.times, self.inputs, self.intervals.duration, sites=self.sites)
 
     def transition(self, dynamics: Dynamics, table: Interval | None) -> Transition:
         """That of one cycle."""

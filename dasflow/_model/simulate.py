@@ -15,9 +15,11 @@ from .._numerics.memory import check_memory
 from .._numerics.precision import full_precision
 from .._numerics.shards import on_each_shard
 from .._numerics.stepping import Interval
-from .boundary import factorised, for_compiling
+from .._numerics.trees import cast, replace
+from .boundary import factorised, for_compiling, sites_for
 from .inputs import Inputs
-from .model import Model, flat_state, model_times
+from .model import Model, dtype_of, flat_state, model_times
+from .network import Network
 from .schedule import Schedule
 from .timing import timetable
 
@@ -32,21 +34,26 @@ def simulate(
 
     Args:
         model: the model to draw from.
-        ts: increasing times, from the model's `t0` on.
+        ts: increasing times, from the model's `t0` on, or a `Network`.
         key: a PRNG key.
         initial: the true state at `t0`. By default it is drawn from the prior.
         inputs: `Inputs` in place of the model's own.
 
     Returns:
         The true states, in the prior's structure behind the time axis, and the observations as a
-        (time, obs) matrix.
+        (time, obs) matrix or as the network with new values.
 
     Raises:
         RunError: if the trajectory blows up. Under `jit` and `vmap` it is NaN from there on.
     """
     instance(model, "model", Model, "Model(dynamics, observation, prior)")
-    times = model_times(model, ts)
+    network = ts if isinstance(ts, Network) else None
+    times = model_times(model, ts if network is None else network.times)
     schedule, table, _ = timetable(model, times, inputs=inputs)
+    if network is not None:
+        schedule = replace(schedule, sites=sites_for(for_compiling(model, inputs), network))
+    elif "sites" in model.observation.needs:
+        raise ArgumentError("The operator interpolates to a network's places, so give a `Network`.")
     initial = None if initial is None else flat_state(model, initial, "initial")
     key = random_key(key, "`simulate`")
     truth, ys = _compiled(for_compiling(model, inputs), schedule, table, key, initial)
@@ -57,7 +64,9 @@ def simulate(
             status = Status.FORECAST_NOT_FINITE if np.take(lost, k) else Status.BAD_OBSERVATION
             message = f"The simulation failed at t = {times[k]:.10g} (index {k}): {status.cause}."
             raise RunError(message, (model.unflatten(truth), ys))
-    return model.unflatten(truth), ys
+    return model.unflatten(truth), ys if network is None else network.with_values(
+        network.by_row(ys)
+    )
 
 
 @full_precision
@@ -69,6 +78,7 @@ def draw_twin(
     initial: Array | None = None,
 ) -> tuple[Float[Array, "time state"], Float[Array, "time obs"]]:
     model = factorised(model)
+    schedule, table = cast((schedule, table), dtype_of(model))
     prior_key, cycle_key = jr.split(jr.fold_in(key, _TRUTH_STREAM))
     state = model.prior.sample(1, key=prior_key)[0]
     if initial is not None:

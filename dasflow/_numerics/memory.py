@@ -23,6 +23,13 @@ def device_memory() -> int:
     return _memory_of(chosen_device() or jax.local_devices()[0])
 
 
+def numbers_at_once() -> int:
+    """How large an array to work on: one that stays in a CPU's cache, or fills an accelerator."""
+    device = chosen_device()
+    platform = jax.default_backend() if device is None else device.platform
+    return 2**17 if platform == "cpu" else device_memory() // 512
+
+
 @functools.cache
 def _memory_of(device: Any) -> int:
     return (device.memory_stats() or {}).get("bytes_limit") or host_memory()

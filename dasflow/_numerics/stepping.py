@@ -40,6 +40,7 @@ class Moment(NamedTuple):
     u: Any = None
     dt: Any = None
     key: Any = None
+    sites: Any = None
 
 
 class Line(NamedTuple):

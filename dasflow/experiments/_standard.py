@@ -7,10 +7,10 @@ from .. import systems
 from .._distributions.gaussian import Gaussian
 from .._filters.gaussian.enkf import EnKF
 from .._filters.gaussian.square_root import LETKF, SqrtEnKF
+from .._filters.local.localisation import Localisation
 from .._filters.mixture.mixture_filter import MixtureFilter
 from .._filters.particle.particle_filter import ParticleFilter
 from .._filters.parts.inflation import AdaptiveInflation
-from .._filters.parts.localisation import Localisation
 from .._model.model import Model
 from .._model.observation import Observation
 from .._model.ode import ODE

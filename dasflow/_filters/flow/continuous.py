@@ -18,7 +18,7 @@ from ..._numerics.rk4 import RK4
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..exact.kalman import SquareRootKalman
-from ..parts.localisation import Localisation
+from ..local.localisation import Localisation
 
 # One Euler step covers an increment while it shrinks no variance by more than this part.
 _EULER_LIMIT = 0.1
@@ -73,17 +73,14 @@ class KalmanFlow(EnsembleFilter):
             A = (x - jnp.mean(x, axis=0)) / (N - 1)
             if self.localisation is None:
                 return tuple(_regress(A, Y, rows) for rows in innovations)
-            return tuple(
-                self.localisation.map(_regress, measurement, A, Y, rows) for rows in innovations
-            )
+            return tuple(self.localisation.regress(measurement, A, Y, rows) for rows in innovations)
 
         def plan(s: Array, ensembles: tuple[Array, ...], memory: None) -> Stage:
             Y, _ = measurement.anomalies(ensembles[0])
             if self.localisation is None:
                 return Stage(field, self._step(_stiffness(Y) / (N - 1)))
-            traces = self.localisation.map(
-                lambda _, Y: jnp.sum(Y**2)[None], measurement, particles, Y
-            )
+            ones, squares = jnp.ones_like(particles[:1]), jnp.sum(Y**2, axis=0, keepdims=True)
+            traces = self.localisation.regress(measurement, ones, jnp.ones_like(squares), squares)
             return Stage(field, self._step(jnp.max(traces) / (N - 1)))
 
         return self._integrator.advance(plan, (particles,) * (1 + self.perturb), end=share)[0][-1]

@@ -21,7 +21,7 @@ from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
-from ..parts.localisation import Localisation
+from ..local.localisation import Localisation
 from .base import Flow, Transport
 from .bridge import Bridge
 

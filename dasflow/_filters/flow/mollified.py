@@ -21,8 +21,8 @@ from ..._numerics.rk4 import RK4
 from ..._numerics.stepping import Interval
 from ..._numerics.trees import replace
 from ..base import Info
+from ..local.localisation import Localisation
 from ..parts.inflation import Inflation
-from ..parts.localisation import Localisation
 from .continuous import KalmanFlow
 
 

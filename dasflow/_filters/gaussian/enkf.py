@@ -11,7 +11,7 @@ from ..._measurements.measurement import Measurement
 from ..._numerics.gain import Gain
 from ..base import Info
 from ..ensemble import EnsembleFilter
-from ..parts.localisation import Localisation
+from ..local.localisation import Localisation
 
 
 class EnKF(EnsembleFilter):
@@ -43,13 +43,7 @@ class EnKF(EnsembleFilter):
             increments = gain.increment(innovations, prior.factor)
             log_likelihood = measurement.log_evidence(gain, d)
         else:
-            increments = self.localisation.map(
-                lambda F, S, rows: Gain(S).increment(rows, F),
-                measurement,
-                prior.factor,
-                S,
-                innovations,
-            )
+            _, increments = self.localisation.solve(measurement, prior.anomalies, Y, innovations)
             log_likelihood = measurement.log_marginal_evidence(Y, d)
         return prior.with_particles(prior.particles + increments), {
             "log_likelihood": log_likelihood

@@ -15,7 +15,7 @@ from ..._numerics.factors import contrasts, from_contrasts, gram_root
 from ..._numerics.gain import Gain
 from ..base import Info
 from ..ensemble import EnsembleFilter
-from ..parts.localisation import Localisation
+from ..local.localisation import Localisation
 
 
 class _SquareRoot(EnsembleFilter):
@@ -39,23 +39,18 @@ class _SquareRoot(EnsembleFilter):
     ) -> tuple[Ensemble, Info]:
         scale = math.sqrt(prior.members - 1)
         Y, d = measurement.anomalies(prior.particles)
-        F, S = contrasts(prior.factor), contrasts(Y) * (1 / scale)
-
-        def condition(F: Array, gain: Gain, d: Array) -> tuple[Array, Array]:
-            return gain.increment(d, F), self._shrink(gain, F)
-
         if self.localisation is None:
-            gain = Gain(S)
-            (shift, F), log_likelihood = condition(F, gain, d), measurement.log_evidence(gain, d)
+            F, gain = contrasts(prior.factor), Gain(contrasts(Y) * (1 / scale))
+            shift, F = gain.increment(d, F), self._shrink(gain, F)
+            anomalies = scale * from_contrasts(rotated(F, key) if self.rotate else F)
+            log_likelihood = measurement.log_evidence(gain, d)
         else:
-            shift, F = self.localisation.map(
-                lambda F, S, d: condition(F, Gain(S), d), measurement, F, S, d
-            )
+            anomalies, shift = self.localisation.solve(measurement, prior.anomalies, Y, d[None])
+            if self.rotate:
+                anomalies = from_contrasts(rotated(contrasts(anomalies), key))
             log_likelihood = measurement.log_marginal_evidence(Y, d)
-        anomalies = scale * from_contrasts(rotated(F, key) if self.rotate else F)
-        return prior.with_particles(prior.mean + shift + anomalies), {
-            "log_likelihood": log_likelihood
-        }
+        posterior = prior.with_particles(prior.mean + shift + anomalies)
+        return posterior, {"log_likelihood": log_likelihood}
 
 
 def rotated(factor: Float[Array, "rank state"], key: PRNGKeyArray) -> Float[Array, "rank state"]:
@@ -73,7 +68,7 @@ class SqrtEnKF(_SquareRoot):
         inflation: multiplies the forecast anomalies before the analysis.
         rotate: mix the members by a random rotation that keeps the mean and covariance. This
             stops one member from carrying most of the spread on strongly nonlinear models.
-        localisation: a `Localisation`.
+        localisation: a `Localisation`, with which it is the `LETKF`.
     """
 
     def __init__(
@@ -87,8 +82,7 @@ class SqrtEnKF(_SquareRoot):
         super().__init__(members, inflation, rotate, localisation)
 
     def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
-        is_mixed = self.rotate and self.localisation is None
-        return gain.shrink(F) if is_mixed else gain.shrink_evenly(F)
+        return gain.shrink(F) if self.rotate else gain.shrink_evenly(F)
 
 
 class ETKF(_SquareRoot):

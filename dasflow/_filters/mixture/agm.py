@@ -4,7 +4,6 @@ import math
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -24,8 +23,8 @@ from ..._numerics.precision import full_precision
 from ..._numerics.trees import replace, select
 from ..base import Info
 from ..ensemble import EnsembleFilter
-from ..parts.localisation import Localisation
-from .local import with_local_moments
+from ..local.localisation import Localisation
+from ..local.mixture import Kernels, local_mixture
 
 # Without resampling the centres contract faster than their kernels, until the kernel covariance
 # overflows. Resample once the kernels' variance has outgrown the centres' by this much.
@@ -159,12 +158,12 @@ class AGM(EnsembleFilter):
         Y, d = measurement.anomalies(prior.particles)
         if self.localisation is not None:
 
-            def analyse(A: Array, Y: Array, d: Array) -> tuple[Array, Info]:
-                mixture, _, info = self._condition(prior, A, Y, d, measurement)
-                return with_local_moments(A, Y, mixture), jax.tree.map(jnp.atleast_1d, info)
+            def weigh(Y: Array, d: Array) -> Kernels:
+                mixture, _, info = self._condition(prior, Y[:, :0], Y, d, measurement)
+                return Kernels(jnp.asarray(pull, d.dtype), strength, mixture.log_weights, info)
 
-            members, info = self.localisation.map(analyse, measurement, A, Y, d)
-            info = jax.tree.map(jnp.mean, info)
+            pull, strength = self._kernels(prior)[0], self.bandwidth**2 * (N - 1) / N
+            members, info = local_mixture(self.localisation, measurement, A, Y, d, weigh, strength)
             info["log_likelihood"] = measurement.log_marginal_evidence(Y, d)
             equal = jnp.full(N, -math.log(N), members.dtype)
             return replace(prior, particles=origin + members, log_weights=equal), info

@@ -1,7 +1,7 @@
 """The recommended filter: a kernel mixture that picks how Gaussian to be in each cycle."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,9 @@ from ..._numerics.gain import Gain, spectrum
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..gaussian.square_root import rotated
+from ..local.localisation import Localisation
+from ..local.mixture import Kernels, local_mixture
 from ..parts.inflation import AdaptiveInflation
-from ..parts.localisation import Localisation
-from .local import with_local_moments
 
 
 class MixtureFilter(EnsembleFilter):
@@ -88,8 +88,14 @@ class MixtureFilter(EnsembleFilter):
         A, to_state = in_own_span(prior.anomalies)
         if measurement.likelihood is None:
             Y, d = measurement.anomalies(prior.particles)
-            needed = self._needed_share(prior.anomalies / standard_scale(prior))
-            h = _choose_bandwidth(Y, d, self.bandwidth, needed)
+            standard = prior.anomalies / standard_scale(prior)
+            gram = (
+                standard.T @ standard
+                if standard.shape[1] < prior.members
+                else standard @ standard.T
+            )
+            needed = self._needed_share(prior.members, jnp.trace(gram), jnp.sum(gram**2))
+            h = _choose_bandwidth(Spectrum.of(Y, d), self.bandwidth, needed)
             mixture, gain, innovations = _conditioned(A, Y, d, h)
             evidence = measurement.log_evidence(gain, innovations)
         else:
@@ -109,38 +115,32 @@ class MixtureFilter(EnsembleFilter):
         localisation: Localisation,
         key: PRNGKeyArray,
     ) -> tuple[Ensemble, Info]:
-        def analyse(A: Array, Y: Array, d: Array) -> tuple[Array, Array, Array]:
-            h = _choose_bandwidth(Y, d, self.bandwidth, self._needed_share(Y))
-            mixture = _conditioned(A, Y, d, h)[0]
-            return (
-                with_local_moments(A, Y, mixture),
-                h[None],
-                effective_size(mixture.log_weights)[None],
-            )
+        def weigh(Y: Array, d: Array) -> Kernels:
+            seen = Spectrum.of(Y, d)
+            shares = seen.variances / jnp.maximum(jnp.max(seen.variances), 1e-30)
+            needed = self._needed_share(len(Y), jnp.sum(shares), jnp.sum(shares**2))
+            h = _choose_bandwidth(seen, self.bandwidth, needed)
+            log_weights = seen.log_weights(h)
+            info = {"bandwidth": h, "effective_size": effective_size(log_weights)}
+            return Kernels(_pull(h), h**2, log_weights, info)
 
         Y, d = measurement.anomalies(prior.particles)
-        members, h, sizes = localisation.map(analyse, measurement, prior.anomalies, Y, d)
+        members, info = local_mixture(localisation, measurement, prior.anomalies, Y, d, weigh)
         shift = jnp.mean(members, axis=0)
         mixed = from_contrasts(rotated(contrasts(members - shift), key))
-        return prior.with_particles(prior.mean + shift + mixed), {
-            "log_likelihood": measurement.log_marginal_evidence(Y, d),
-            "bandwidth": jnp.mean(h),
-            "effective_size": jnp.mean(sizes),
-        }
+        info["log_likelihood"] = measurement.log_marginal_evidence(Y, d)
+        return prior.with_particles(prior.mean + shift + mixed), info
 
     @property
     def redraws_members(self) -> bool:
         return True
 
-    def _needed_share(self, anomalies: Float[Array, "member n"]) -> Float[Array, ""]:
+    def _needed_share(self, members: int, trace: Array, squares: Array) -> Float[Array, ""]:
+        """From the sum of the variances along the principal axes, and of their squares."""
         if self.effective_share is not None:
             return self.effective_share
-        N, n = anomalies.shape
-        gram = anomalies.T @ anomalies if n < N else anomalies @ anomalies.T
-        trace = jnp.trace(gram)
-        squares = jnp.sum((gram / jnp.where(trace > 0, trace, 1)) ** 2)
-        k = 1 / jnp.where(trace > 0, squares, 1)  # (Σλ)² / Σλ²
-        return 0.08 + 0.92 / (1 + (N / (16 * k)) ** 2)
+        k = jnp.where(trace > 0, trace**2 / jnp.where(trace > 0, squares, 1), 1)
+        return 0.08 + 0.92 / (1 + (members / (16 * k)) ** 2)
 
 
 class _DefaultInflation(AdaptiveInflation):
@@ -158,19 +158,32 @@ def _pull(h: Float[Array, ""]) -> Float[Array, ""]:
     return safe_sqrt(jnp.maximum(1 - h**2, 0))
 
 
-def _choose_bandwidth(
-    Y: Float[Array, "member obs"], d: Float[Array, " obs"], least: Array, needed: Array
-) -> Float[Array, ""]:
+class Spectrum(NamedTuple):
+    """Whitened anomalies and innovation in the basis where the anomalies are uncorrelated."""
+
+    Y: Float[Array, "member k"]
+    d: Float[Array, " k"]
+    variances: Float[Array, " k"]
+
+    @classmethod
+    def of(cls, Y: Float[Array, "member obs"], d: Float[Array, " obs"]) -> "Spectrum":
+        Y, d = spectrum(Y, d)
+        return cls(Y, d, jnp.sum(Y**2, axis=0) / (len(Y) - 1))
+
+    def log_weights(self, h: Float[Array, ""]) -> Float[Array, " member"]:
+        """Those of the kernels of bandwidth h."""
+        squares = (self.d - _pull(h) * self.Y) ** 2 / (1 + h**2 * self.variances)
+        return log_softmax(-jnp.sum(squares, axis=1) / 2)
+
+
+def _choose_bandwidth(seen: Spectrum, least: Array, needed: Array) -> Float[Array, ""]:
     """The smallest h from which on the share of effective members is at least `needed`."""
-    N, (Y, d) = Y.shape[0], spectrum(Y, d)
-    variances = jnp.sum(Y**2, axis=0) / (N - 1)
 
     def share(h: Array) -> Array:
-        distances = jnp.sum((d - _pull(h) * Y) ** 2 / (1 + h**2 * variances), axis=1)
-        return effective_size(log_softmax(-distances / 2)) / N
+        return effective_size(seen.log_weights(h)) / len(seen.Y)
 
     # The share rises most steeply near h = 1, so the trials crowd there.
-    steps = jnp.linspace(0, 1, 12, dtype=d.dtype)
+    steps = jnp.linspace(0, 1, 12, dtype=least.dtype)
     trials = 1 - (1 - least) * (1 - steps) ** 2
     shares = jax.vmap(share)(trials)
     return jnp.interp(needed, lax.cummin(shares, reverse=True) + 1e-4 * steps, trials)

@@ -17,9 +17,10 @@ from ..._model.observation import Observation
 from ..._numerics.arguments import instance, is_traced, to_float
 from ..._numerics.precision import full_precision
 from ..._numerics.shards import on_each_shard
-from ..._numerics.trees import cast, floats_as_arrays, replace
+from ..._numerics.trees import cast, replace
 from .arguments import key_for
 from .driver import all_finite, analyse_if_observed
+from .preparing import prepared_for
 from .safeguards import screened
 from .shaped import flat_observed
 
@@ -84,7 +85,11 @@ def analyse(
     measurement = observation.flattened(frame).measure(y, prior.particles[0], t=t, u=u)
     key = key_for(filter, key)
     posterior, info, is_ok = _analyse(
-        floats_as_arrays(filter), prior, measurement, observation.reject_beyond, key
+        prepared_for(filter, layout, None, None, is_fixed=True),
+        prior,
+        measurement,
+        observation.reject_beyond,
+        key,
     )
     if not is_traced(is_ok) and not is_ok:
         status = Status.ANALYSIS_NOT_FINITE if measurement.is_valid else Status.BAD_OBSERVATION

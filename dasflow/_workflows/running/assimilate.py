@@ -24,11 +24,12 @@ from ..._model.schedule import from_clock
 from ..._numerics.arguments import instance, is_traced, size
 from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.shards import on_each_shard
-from ..._numerics.trees import floats_as_arrays, replace
+from ..._numerics.trees import replace
 from .arguments import check_pair, key_for
 from .cycles import Cycles, make_cycles
 from .driver import Carry, first_estimate, run_cycles, starting_from
 from .keeping import Save
+from .preparing import prepared
 from .record import Record, as_record, unobserved_record
 from .result import Result, RunState, structured
 
@@ -56,7 +57,7 @@ def assimilate(
         model: the system and how it is observed.
         ts: increasing times, from the model's `t0` on, as numbers or dates. Rows at one time are
             analysed in turn, and inflated once. In place of both `ts` and `ys`, give a
-            DataFrame, a DataArray or the result of `read_observations`.
+            DataFrame, a DataArray, a `Network` or the result of `read_observations`.
         ys: the observations, one row for each time. NaN marks a missing entry. They may have
             the structure of the operator's result behind the time axis.
         key: a PRNG key. Filters that draw nothing need none.
@@ -132,7 +133,7 @@ def run_record(
     cycles, clocks = make_cycles(model, record, state)
     take_last_error()
     carry, fields = _run(
-        floats_as_arrays(filter),
+        prepared(filter, model, [record], is_fixed=True),
         for_compiling(model, record.inputs),
         None if state is None else flat_of(state.estimate),
         cycles,

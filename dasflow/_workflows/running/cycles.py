@@ -58,6 +58,7 @@ def make_cycles(
     """The cycles of a run from the model's start or from `state`, and their clocks."""
     start = None if state is None else clock_of(state)
     schedule, table, clocks = timetable(model, record.times, start, record.inputs)
+    schedule = replace(schedule, sites=record.sites)
     numbers: Any = np.arange(record.times.size, dtype=np.int32)
     if state is not None:
         numbers = numbers + state.cycles

@@ -83,7 +83,8 @@ def run_cycles(
     """Scan the cycles. Returns the last carry and the fields of the `Result`."""
     filter, cycles = cast((filter, cycles), dtype_of(model))
     layout, model, total = layout_of_model(model), factorised(model), cycles.numbers.size
-    _check_columns(cycles.values, model)
+    if cycles.schedule.sites is None:
+        _check_columns(cycles.values, model)
 
     def advance(loop: _Loop, step: _Step) -> tuple[_Loop, dict[str, Any]]:
         carry, number = loop.carry, step.cycle.numbers

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 from ..._data.calendar import as_dates
 from ..._data.tables import Columns, is_table, unpack
 from ..._errors import ArgumentError
-from ..._model.boundary import for_compiling, observation_size
+from ..._model.boundary import for_compiling, observation_size, sites_for
 from ..._model.inputs import Inputs
 from ..._model.model import Model, dtype_of, model_times, state_size
+from ..._model.network import Network
 from ..._numerics.arguments import instance, is_traced, to_data, to_numpy
 from ..._numerics.memory import check_memory, host_memory
 from ..._structures.layout import is_tree
@@ -32,6 +33,7 @@ class Record(NamedTuple):
         values: a (time, obs) matrix, with NaN for gaps.
         truth: flat true states.
         inputs: its own, in place of the model's.
+        sites: those of a network that moves.
     """
 
     times: Any
@@ -39,12 +41,18 @@ class Record(NamedTuple):
     labels: Labels
     truth: Any = None
     inputs: Inputs | None = None
+    sites: Any = None
 
 
 def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = None) -> Record:
     """The record in `ts` and `ys`, or in a table that stands for both."""
     instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
-    given = ts if ys is None else ys
+    given, sites = ts if ys is None else ys, None
+    if isinstance(given, Network):
+        sites = sites_for(for_compiling(model, inputs), given)
+        ts, ys, given = given.times, given.padded(), given.padded()
+    elif "sites" in model.observation.needs:
+        raise ArgumentError("The operator interpolates to a network's places, so give a `Network`.")
     columns = shaped_columns(given, model, inputs) or unpack(given, alongside=ys is not None)
     columns = _in_models_order(columns, model)
     if ys is None and columns.times is None:
@@ -61,12 +69,12 @@ def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = N
     labels = labels_for(model, dates, columns.names)
     if truth is not None:
         truth = matching(truth, (times.size, state_size(model)), times, labels)
-    return Record(times, values, labels, truth, inputs)
+    return Record(times, values, labels, truth, inputs, sites)
 
 
 def as_records(model: Model, ts: Any, ys: Any, truth: Any, inputs: Any) -> list[Record]:
     """The same for one record or several."""
-    if ys is None and _is_list_of(ts, is_table):
+    if ys is None and _is_list_of(ts, _has_own_times):
         ys = [None] * len(ts)
     elif _is_list_of(ts, lambda times: _axes(times) == 1):
         if ys is None:
@@ -92,17 +100,25 @@ def as_records(model: Model, ts: Any, ys: Any, truth: Any, inputs: Any) -> list[
 
 def holds_data(ts: Any) -> bool:
     """Whether `ts` is one table of observations or several, and not just times."""
-    return is_table(ts) or _is_list_of(ts, is_table)
+    return _has_own_times(ts) or _is_list_of(ts, _has_own_times)
 
 
 def unobserved_record(model: Model, ts: Any, inputs: Any = None) -> Record:
     """A record of these times in which every entry is missing."""
+    if isinstance(ts, Network):
+        return as_record(
+            model, ts.with_values(np.full(ts.row_times.size, np.nan)), None, None, inputs
+        )
     times = model_times(model, ts)
     instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
     shape = times.size, observation_size(for_compiling(model, inputs))
     check_memory(4 * math.prod(shape), "This forecast", "Use fewer times.", host_memory())
     values = np.broadcast_to(np.array(np.nan, dtype_of(model)), shape)
     return Record(times, values, labels_for(model, as_dates(ts, "ts"), None), None, inputs)
+
+
+def _has_own_times(value: Any) -> bool:
+    return is_table(value) or isinstance(value, Network)
 
 
 def _is_list_of(value: Any, test: Any) -> bool:

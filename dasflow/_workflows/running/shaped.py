@@ -12,6 +12,7 @@ from ..._data.tables import Columns, field_times
 from ..._errors import ArgumentError
 from ..._model.boundary import for_compiling
 from ..._model.calls import Adapter, Frame, evaluate
+from ..._model.interpolate import Interpolate
 from ..._model.model import Model, blank_state, frame_of, located_observation
 from ..._model.observation import Observation
 from ..._model.select import Select
@@ -59,7 +60,7 @@ def _layout_of_entries(
     if observation.operator is None:
         return frame.layout
     operator = cast(observation.flattened(frame), x.dtype).operator
-    if not callable(operator) or isinstance(operator, Select):
+    if not callable(operator) or isinstance(operator, Select | Interpolate):
         return None
 
     def result(x: Array) -> Any:

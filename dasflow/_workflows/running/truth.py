@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from ..._data.calendar import as_dates
 from ..._data.tables import Observations, field_times, own_times, unpack
 from ..._errors import ArgumentError
+from ..._model.network import Network
 from ..._numerics.arguments import is_traced, to_float, to_numpy
 from .labels import Labels
 
@@ -36,6 +37,7 @@ def matching(
 
 def matching_data(ys: Any, shape: tuple[int, ...], times: Any, labels: Labels) -> Array:
     """Observations with the shape of the predictions of a run that has these times and labels."""
+    ys = ys.padded() if isinstance(ys, Network) else ys
     return matching(ys, shape, times, Labels(labels.observation_names, dates=labels.dates), "ys")
 
 

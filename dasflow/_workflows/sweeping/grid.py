@@ -14,9 +14,10 @@ from ..._model.boundary import for_compiling
 from ..._model.model import same_clock
 from ..._numerics.arguments import instance, setting, size, tree_setting
 from ..._numerics.covariance import covariance_setting
-from ..._numerics.trees import floats_as_arrays
 from ..paths.lookup import Setup, check_across_settings, is_static, look_up, range_of, with_values
 from ..running.arguments import check_pair
+from ..running.preparing import prepared
+from ..running.record import Record
 
 
 class Axis(NamedTuple):
@@ -57,12 +58,10 @@ def axes_of(grid: Mapping[str, Any]) -> dict[str, Axis]:
     return axes
 
 
-def groups_of(setup: Setup, axes: dict[str, Axis], inputs: Any) -> list[Group]:
-    """All combinations of the axes, numbered with the last axis running fastest.
-
-    `inputs` are those of a record, if it has its own.
-    """
-    members: dict[Any, list[tuple[int, Setup]]] = {}
+def groups_of(setup: Setup, axes: dict[str, Axis], records: list[Record]) -> list[Group]:
+    """All combinations of the axes, numbered with the last axis running fastest."""
+    is_fixed = not any(path.endswith("radius") for path in axes)
+    members: dict[Any, list[tuple[int, Setup, Setup]]] = {}
     for index, values in enumerate(itertools.product(*(axis.values for axis in axes.values()))):
         one = setup
         for path, value in sorted(zip(axes, values, strict=True), key=lambda p: p[0].count(".")):
@@ -73,20 +72,18 @@ def groups_of(setup: Setup, axes: dict[str, Axis], inputs: Any) -> list[Group]:
             raise ArgumentError(
                 "The models in `grid` must share the given one's `t0` and `time_unit`."
             )
-        leaves, structure = jax.tree.flatten(_for_compiling(one, inputs))
+        compiled = Setup(
+            prepared(*one, records, is_fixed=is_fixed), for_compiling(one.model, records[0].inputs)
+        )
+        leaves, structure = jax.tree.flatten(compiled)
         outline = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        members.setdefault((structure, outline, id(one.model.inputs)), []).append((index, one))
-    return [_group(pairs, inputs) for pairs in members.values()]
+        members.setdefault((structure, outline, id(one.model.inputs)), []).append(
+            (index, one, compiled)
+        )
+    return [_group(*zip(*each, strict=True)) for each in members.values()]
 
 
-def _for_compiling(setup: Setup, inputs: Any) -> Setup:
-    return Setup(floats_as_arrays(setup.filter), for_compiling(setup.model, inputs))
-
-
-def _group(pairs: list[tuple[int, Setup]], inputs: Any) -> Group:
-    indices, given = zip(*pairs, strict=True)
-    setups = [_for_compiling(setup, inputs) for setup in given]
-
+def _group(indices: Any, given: Any, setups: Any) -> Group:
     def differs(first: Any, *others: Any) -> bool:
         return eqx.is_array(first) and any(x is not first and np.any(x != first) for x in others)
 

@@ -107,7 +107,7 @@ class Job:
             truth, ys = draw_twin(source, schedule, table, data_key, shared.initial)
             # A twin that blew up must fail, not pass for missing data.
             values = jnp.where(jnp.isfinite(ys), ys, jnp.inf)
-            cycles = replace(cycles, values=values, seen=None, truth=truth)
+            cycles = replace(cycles, values=values, truth=truth)
         start = starting_from(first_estimate(filter, model, key))
         end, fields = run_cycles(
             filter, model, start, cycles, key, save=Save(), scores=shared.objectives
@@ -126,7 +126,12 @@ def stacked_cycles(model: Model, plan: Plan) -> Cycles:
     each = [make_cycles(model, record)[0] for record in plan.records]
     if plan.draws_twins:
         each = [
-            replace(c, values=np.zeros((c.numbers.size, 1)), seen=None, repeats=_again(c))
+            replace(
+                c,
+                values=np.zeros((c.numbers.size, 1)),
+                seen=_rows(plan.records[0]),
+                repeats=_again(c),
+            )
             for c in each
         ]
     elif any(cycles.seen is not None for cycles in each):
@@ -140,3 +145,8 @@ def _again(cycles: Cycles) -> Any:
     """The `repeats` of a record in which every row is observed."""
     is_repeat = np.append(False, cycles.schedule.intervals.duration[1:] == 0)
     return is_repeat if is_repeat.any() else None
+
+
+def _rows(record: Record) -> Any:
+    """Which entries a twin observes: all, less the padding of a network."""
+    return None if record.sites is None else record.sites.is_row

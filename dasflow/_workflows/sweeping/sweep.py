@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter
 from ..._model.model import Model, flat_state
+from ..._model.network import Network
 from ..._numerics.arguments import POSITIVE, is_traced, random_key, setting, size
 from ..._numerics.memory import check_memory, device_memory, host_memory
 from ..paths.lookup import Setup
@@ -61,7 +62,7 @@ def sweep(
     Args:
         filter: the filter that the grid varies.
         model: the model that the grid varies. Twins are drawn from it as it is given.
-        ts: the observation times.
+        ts: the observation times, or a table. A `Network` without values draws twins.
         ys: observations for all repeats, or a (repeat, time, obs) array. None draws twins.
         grid: values by dotted path, such as {"filter.members": [20, 40]}. Objects, whole filters
             among them, can be named: {"filter": {"enkf": EnKF(40), "agm": AGM(40)}}.
@@ -85,7 +86,8 @@ def sweep(
     check_pair(filter, model)
     if is_traced((filter, model, ts, ys, key)):
         raise ArgumentError("`sweep` cannot run inside jit, vmap or grad. Map `assimilate` there.")
-    draws_twins = ys is None and not holds_data(ts)
+    is_blank = isinstance(ts, Network) and np.isnan(ts.values).all()
+    draws_twins = ys is None and (is_blank or not holds_data(ts))
     is_for_twins = initial is not None or resimulate
     if (draws_twins and truth is not None) or (is_for_twins and not draws_twins):
         raise ArgumentError("`truth` goes with `ys`, and `initial` and `resimulate` without them.")
@@ -116,7 +118,7 @@ def sweep(
 
     axes = axes_of(grid or {})
     table = _blank_table(axes, plan)
-    groups = groups_of(Setup(filter, model), axes, records[0].inputs)
+    groups = groups_of(Setup(filter, model), axes, records)
     jobs, store = [Job(group, plan) for group in groups], None
     if checkpoint is not None:
         store = Checkpoint(checkpoint, Setup(filter, model), axes, plan, groups, jobs)

@@ -15,12 +15,12 @@ from ..._model.boundary import for_compiling
 from ..._model.model import Model
 from ..._numerics.arguments import size
 from ..._numerics.shards import on_each_shard
-from ..._numerics.trees import floats_as_arrays
 from ..running.arguments import check_burn_in, check_pair, key_for
 from ..running.cycles import Cycles, make_cycles
 from ..running.driver import Carry, first_estimate, run_cycles, starting_from
 from ..running.keeping import Save
 from ..running.objectives import LOSSES, Objective, objective_of
+from ..running.preparing import prepared
 from ..running.record import Record, as_records
 from ..running.timed_scores import check_scores_clock
 
@@ -84,6 +84,8 @@ def plan_runs(
     objective: Any,
     burn_in: int,
     repeats: int,
+    *,
+    is_fixed: bool = True,
 ) -> list[Run]:
     """The runs of a loss: all the records, and then all again for each further repeat."""
     key = key_for(filter, key)
@@ -92,7 +94,10 @@ def plan_runs(
         check_scores_clock({"objective": objective}, filter, model, record, key)
     all_cycles = [make_cycles(model, record)[0] for record in records] * size(repeats, "repeats")
     counts = [check_burn_in(burn_in, cycles.numbers.size) for cycles in all_cycles]
-    filter, model = floats_as_arrays(filter), for_compiling(model, records[0].inputs)
+    filter, model = (
+        prepared(filter, model, records, is_fixed=is_fixed),
+        for_compiling(model, records[0].inputs),
+    )
     runs = []
     for index, (cycles, count) in enumerate(zip(all_cycles, counts, strict=True)):
         own_key = jr.fold_in(key, index + 2**30) if index else key

@@ -106,7 +106,7 @@ def tune(
     """
     check_pair(filter, model)
     records = as_records(model, ts, ys, truth, inputs)
-    runs = plan_runs(filter, model, records, key, objective, burn_in, repeats)
+    runs = plan_runs(filter, model, records, key, objective, burn_in, repeats, is_fixed=False)
     paths = [params] if isinstance(params, str) else list(params)
     if not paths:
         raise ArgumentError("`params` must name at least one setting, such as 'filter.inflation'.")

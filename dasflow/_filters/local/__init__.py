@@ -1,0 +1,1 @@
+"""Localisation: tiles of nearby variables, and analyses made of dense products on them."""

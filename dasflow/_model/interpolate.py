@@ -1,0 +1,134 @@
+"""Observe a gridded field between its cells."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._errors import ArgumentError
+from .._numerics.arguments import instance
+from .._numerics.functions import function
+from .._numerics.stepping import Moment
+from .._numerics.trees import replace
+from .._space.domain import Domain
+from .._space.geometry import Origin, Places, as_places
+from .._structures.layout import Layout
+from .calls import Frame, OfMoment, adapted, evaluate, needs_of
+from .network import Network
+
+
+class Sites(NamedTuple):
+    """Where the entries of an observation are taken, and their own variances."""
+
+    cells: Int[Array, "*time obs corner"]
+    weights: Float[Array | np.ndarray, "*time obs corner"]
+    places: Places
+    variances: Float[Array, "*time obs"] | None
+    is_row: Any = None  # false in a network's padding
+
+
+class Interpolate(OfMoment):
+    """An operator that interpolates a field linearly to the places of a `Network`, or to fixed
+    ones.
+
+    A `Localisation` takes the observations' places from it.
+
+    Args:
+        domain: where the field's cells are.
+        field: None for a state that is one field. Otherwise a leaf's name, several names for a
+            network with `layers`, or a function of `(t, x)` that gives the field.
+        places: fixed places, as rows of coordinates, for data that are a (time, obs) table.
+    """
+
+    domain: Domain
+    field: Callable[..., Any] | None
+    names: tuple[str, ...] = eqx.field(static=True)
+    _fixed: Sites | None
+    _layout: Layout | None = eqx.field(static=True, repr=False)
+
+    def __init__(self, domain: Domain, field: Any = None, *, places: Any = None):
+        self.domain, self._layout = instance(domain, "domain", Domain, "Domain(64, 64)"), None
+        self.field = function(field, "field", "(t, x)") if callable(field) else None
+        self.names = (
+            () if field is None or callable(field) else tuple(map(str, np.atleast_1d(field)))
+        )
+        self._fixed = None if places is None else self._sites(as_places(places, "places"), 0, None)
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return needs_of(self.field) | ({"sites"} if self._fixed is None else set())
+
+    def sites_of(self, network: Network, layers: int) -> Sites:
+        """Those of each of a network's times, on a field with this many layers."""
+        given: Any = (
+            np.zeros(len(network.places), int) if network.layers is None else network.layers
+        )
+        if given.dtype.kind in "OU":
+            given = np.array([self.names.index(k) if k in self.names else -1 for k in given])
+        if (network.layers is None and layers > 1) or not np.isin(given, range(layers)).all():
+            raise ArgumentError(
+                f"The field has {layers} layers, so the network's `layers` must each be "
+                f"{f'one of {list(self.names)} or ' if self.names else ''}an index below {layers}."
+            )
+        variances = None if network.errors is None else np.nan_to_num(network.errors, nan=1.0) ** 2
+        sites = self._sites(network.places, given.astype(int)[:, None], variances)
+        is_row = ~np.isnan(network.padded(np.zeros(len(given))))
+        return jax.tree.map(network.by_time, sites)._replace(is_row=is_row)
+
+    def sites_at(self, when: Any) -> Sites:
+        """Those of one moment. A question about shapes gets one site at the first cell."""
+        if self._fixed is not None:
+            return self._fixed
+        if isinstance(when, Moment) and when.sites is not None:
+            return when.sites
+        return self._sites(self.domain.places[:1], 0, None)
+
+    def flattened(self, frame: Frame) -> "Interpolate":
+        if self.field is None and frame.layout is not None:
+            for name in self.names or [None]:
+                self.domain.check_holds(frame.layout.leaf(name), "`Interpolate`")
+        elif self.names:
+            raise ArgumentError(f"The state is one vector, so it has no leaf {self.names[0]!r}.")
+        field = adapted(self.field, "field", frame, "array")
+        return replace(self, field=field, _layout=frame.layout)
+
+    def values(self, when: Any, x: Float[Array, " state"]) -> Float[Array, "layer cell"]:
+        """The field at every cell."""
+        layout, cells = self._layout, math.prod(self.domain.shape)
+        if self.field is not None:
+            field = jnp.asarray(evaluate(self.field, "field", when, x))
+            is_on_domain = field.shape[-len(self.domain.shape) :] == self.domain.shape
+        elif layout is not None:
+            leaves = [layout.leaf(name) for name in self.names or [None]]
+            parts = [leaf.unflatten(x[_slice(layout.stretches[leaf.name])], 0.0) for leaf in leaves]
+            field, is_on_domain = jnp.concatenate([part.ravel() for part in parts]), True
+        else:
+            field, is_on_domain = x, x.size % cells == 0
+        if not is_on_domain or jnp.iscomplexobj(field):
+            raise ArgumentError(
+                f"`Interpolate` needs a real field whose last axes are the domain's, "
+                f"{self.domain.shape}, but got {field.dtype}{list(field.shape)}."
+            )
+        return field.reshape(-1, cells)
+
+    def __call__(self, when: Any, x: Float[Array, " state"]) -> Float[Array, " obs"]:
+        sites = self.sites_at(when)
+        corners = self.values(when, x).ravel()[sites.cells]
+        return jnp.sum(corners * jnp.asarray(sites.weights, x.dtype), axis=-1)
+
+    def _sites(self, places: np.ndarray, layers: Any, variances: Any) -> Sites:
+        domain = self.domain
+        cells, weights = domain.stencils(places)
+        first = domain.points(np.array([[axis[0] for axis in domain.axes]]))[0]
+        origin = Origin(tuple(first.tolist()), domain.geometry.is_sphere)
+        cells = (cells + layers * math.prod(domain.shape)).astype(np.int32)
+        return Sites(cells, weights, Places(domain.points(places) - first, origin), variances)
+
+
+def _slice(stretch: range) -> slice:
+    return slice(stretch.start, stretch.stop)
