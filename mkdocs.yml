@@ -8,6 +8,8 @@ nav:
   - index.md
   - Guides:
       - models.md
+      - own-model.md
+      - fields.md
       - running.md
       - which-filter.md
       - large.md
