@@ -60,3 +60,10 @@ def open_jaxpr(value: Any) -> tuple[Any, list[Any]] | None:
     if hasattr(value, "jaxpr") and hasattr(value, "consts"):
         return value.jaxpr, list(value.consts)
     return (value, []) if isinstance(value, jax.extend.core.Jaxpr) else None
+
+
+def is_tracing() -> bool:
+    """Whether any transformation is under way, whose values a function might close over."""
+    from jax._src import core
+
+    return not core.trace_state_clean()

@@ -52,3 +52,9 @@ def draw_mixture(rng, weights, means, covs, count):
     picks = rng.choice(len(weights), count, p=weights)
     white = rng.normal(size=(count, np.shape(means)[1], 1))
     return np.asarray(means)[picks] + (np.linalg.cholesky(covs)[picks] @ white)[..., 0]
+
+
+def gaspari_cohn(r):
+    near = 1 - 5 / 3 * r**2 + 5 / 8 * r**3 + r**4 / 2 - r**5 / 4
+    far = 4 - 5 * r + 5 / 3 * r**2 + 5 / 8 * r**3 - r**4 / 2 + r**5 / 12 - 2 / (3 * r + 1e-300)
+    return np.where(r < 1, near, np.where(r < 2, far, 0))

@@ -6,7 +6,7 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real
 
 from .._numerics import draws
 from .weights import running_shares
@@ -86,7 +86,15 @@ def jitter_for_copies(
     key: PRNGKeyArray,
 ) -> Float[Array, "member n"]:
     """Noise for the members picked more than once: N(0, FᵀF) times a multiple of Scott's rule."""
-    members, n = picks.size, factor.shape[1]
-    bandwidth = regularisation * members ** (-1 / (n + 4))
-    is_copied = jnp.bincount(picks, length=members)[picks] > 1
-    return jnp.where(is_copied[:, None], bandwidth * draws.correlated(key, members, factor), 0)
+    bandwidth = regularisation * scott_bandwidth(picks.size, factor.shape[1])
+    noise = draws.correlated(key, picks.size, factor)
+    return jnp.where(is_copied(picks)[:, None], bandwidth * noise, 0)
+
+
+def scott_bandwidth(members: int, dimensions: int) -> float:
+    return members ** (-1 / (dimensions + 4))
+
+
+def is_copied(picks: Int[Array, " member"]) -> Bool[Array, " member"]:
+    """Whether each pick's member was picked more than once."""
+    return jnp.bincount(picks, length=picks.size)[picks] > 1

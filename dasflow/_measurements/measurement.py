@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._errors import ArgumentError
 from .._numerics import draws
 from .._numerics.covariance import Covariance, Dense, Singular, as_covariance, normal_log_density
-from .._numerics.gain import Gain
+from .._numerics.gain import Gain, Spectrum, axes_of, spectrum
 from .._numerics.trees import replace
 from .likelihoods import Likelihood
 
@@ -49,6 +49,8 @@ class Measurement(eqx.Module):
     is_repeat: Bool[Array, ""] | None = None
     is_exact: bool = eqx.field(static=True, default=False)
     places: Any = None
+    _is_direct: bool = eqx.field(static=True, default=True)  # not `through` other coordinates
+    _axes: Any = None
     _full_noise: Any = None  # with the missing entries
     _noise_of: Any = None  # a function of the state
 
@@ -168,6 +170,17 @@ class Measurement(eqx.Module):
         mean = jnp.mean(predicted, axis=0)
         return self.whiten(predicted - mean), self.whiten(self._wrap(self.y - mean))
 
+    def spectrum(self, Y: Float[Array, "member obs"], d: Float[Array, " obs"]) -> Spectrum:
+        """An ensemble's `anomalies` in the basis where they are uncorrelated."""
+        return spectrum(Y, d, self._axes)
+
+    def with_axes_of(self, particles: Float[Array, "member state"]) -> "Measurement":
+        """With that basis found once, for these members and for them times any one factor."""
+        is_linear = self.variables is not None and self.period is None and self._is_direct
+        if not is_linear:
+            return self
+        return replace(self, _axes=axes_of(self.anomalies(particles)[0]))
+
     def linearised(
         self, mean: Float[Array, " state"], factor: Float[Array, "rank state"]
     ) -> tuple[Float[Array, "rank obs"], Float[Array, " obs"]]:
@@ -184,7 +197,9 @@ class Measurement(eqx.Module):
 
     def through(self, to_state: Callable[[Array], Array]) -> "Measurement":
         """The same measurement, of coordinates that `to_state` turns into one state."""
-        moved = replace(self, operator=lambda t, z: self.operator(t, to_state(z)))
+        moved = replace(
+            self, operator=lambda t, z: self.operator(t, to_state(z)), _axes=None, _is_direct=False
+        )
         if self._noise_of is None:
             return moved
         return moved.with_noise(lambda z: self._noise_of(to_state(z)))

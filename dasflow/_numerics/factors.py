@@ -48,7 +48,7 @@ def semidefinite_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     variance = jnp.diagonal(cov)
     is_constant = variance == 0
     jitter = jnp.where(is_constant, 1, 2 * (n + 2) * jnp.finfo(cov.dtype).eps * variance)
-    return jnp.where(is_constant, 0, jnp.linalg.cholesky(cov + jnp.diag(jitter)).T)
+    return jnp.where(is_constant, 0, _cholesky(cov + jnp.diag(jitter))[0].T)
 
 
 def lower_inverse(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -65,6 +65,36 @@ def lower_inverse(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
     k = n // 2
     top, bottom = lower_inverse(L[:k, :k]), lower_inverse(L[k:, k:])
     return jnp.block([[top, jnp.zeros_like(L[:k, k:])], [-bottom @ (L[k:, :k] @ top), bottom]])
+
+
+def _lower_half(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return M * (jnp.tri(len(M), dtype=M.dtype) - jnp.eye(len(M), dtype=M.dtype) / 2)
+
+
+def _inverse_cholesky_slope(outputs: tuple[Array], M: Array, dM: Array) -> tuple[Array]:
+    (T,) = outputs
+    return (-_lower_half(T @ dM @ T.T) @ T,)
+
+
+@with_derivative(_inverse_cholesky_slope)
+def _inverse_cholesky(M: Float[Array, "n n"]) -> tuple[Array]:
+    return (lower_inverse(lax.linalg.cholesky(M, symmetrize_input=False)),)
+
+
+def inverse_cholesky(M: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L⁻¹ for a symmetric M = LLᵀ. Its derivative takes products alone, and no triangular solve."""
+    return lax.rsqrt(M) if len(M) == 1 else _inverse_cholesky(M)[0]
+
+
+def _cholesky_slope(outputs: tuple[Array], M: Array, dM: Array) -> tuple[Array]:
+    (L,) = outputs
+    T = lower_inverse(L)
+    return (L @ _lower_half(T @ ((dM + dM.T) / 2) @ T.T),)
+
+
+@with_derivative(_cholesky_slope)
+def _cholesky(M: Float[Array, "n n"]) -> tuple[Array]:
+    return (jnp.linalg.cholesky(M),)
 
 
 def gram_root(factor: Float[Array, "rank n"]) -> Float[Array, "n n"]:

@@ -1,11 +1,13 @@
 """The Gaussian update, which every Kalman-like step in dasflow goes through."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .factors import lower_inverse
+from .factors import inverse_cholesky, lower_inverse
 from .spectra import inverse_root, is_stiff, principal_axes
 
 
@@ -30,7 +32,7 @@ class Gain(eqx.Module):
         if always_qr:
             self.L_inv, self.Z = _by_qr(B)
         else:
-            self.L_inv, self.Z = lax.cond(is_stiff(B), _by_qr, _by_cholesky, B)
+            self.L_inv, self.Z = _factors(B)
 
     @property
     def half_log_det(self) -> Float[Array, ""]:
@@ -70,7 +72,7 @@ class Gain(eqx.Module):
             return self.shrink(F)
         T = Gain(self.S * 0.5**0.5).L_inv
         rest = (2 * jnp.eye(T.shape[0], dtype=T.dtype) - T @ T.T)[::-1, ::-1]
-        return lower_inverse(jnp.linalg.cholesky(rest))[::-1, ::-1] @ (T @ F)
+        return inverse_cholesky(rest)[::-1, ::-1] @ (T @ F)
 
     def shrink_symmetric(self, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
         """(I + SSᵀ)^(-1/2) F, the posterior factor that is closest to F."""
@@ -92,11 +94,34 @@ class Gain(eqx.Module):
         return (lower_inverse(identity + self.L_inv) @ self.Z).T
 
 
+def _factors(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k p"]]:
+    """L⁻¹ and L⁻¹B. An accelerator takes no branch, so one stiff run does not slow its batch."""
+    if len(B) == 1:  # one sum of squares, in which nothing cancels
+        return _by_cholesky(B)
+    return lax.platform_dependent(
+        B, cpu=lambda B: lax.cond(is_stiff(B), _by_qr, _by_cholesky, B), default=_by_repeats
+    )
+
+
 def _by_cholesky(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k p"]]:
-    identity = jnp.eye(B.shape[0], dtype=B.dtype)
-    L = lax.linalg.cholesky(identity + B @ B.T, symmetrize_input=False)
-    L_inv = lower_inverse(L)
+    L_inv = inverse_cholesky(jnp.eye(B.shape[0], dtype=B.dtype) + B @ B.T)
     return L_inv, L_inv @ B
+
+
+def _by_repeats(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k p"]]:
+    """The rows of [B, I] made orthonormal by three Cholesky passes, each mending the last.
+
+    The first two are shifted, so that rounding cannot make them fail (Fukaya et al., 2020).
+    """
+    k, p = B.shape
+
+    def improved(rows: Array, shift: Array) -> tuple[Array, None]:
+        gram = rows @ rows.T
+        return inverse_cholesky(gram + jnp.diag(shift * jnp.diagonal(gram))) @ rows, None
+
+    rows, shift = jnp.hstack([B, jnp.eye(k, dtype=B.dtype)]), 4 * k * jnp.finfo(B.dtype).eps
+    rows = lax.scan(improved, rows, jnp.array([shift, shift, 0], B.dtype), unroll=True)[0]
+    return rows[:, p:], rows[:, :p]
 
 
 def _by_qr(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k p"]]:
@@ -107,17 +132,35 @@ def _by_qr(B: Float[Array, "k p"]) -> tuple[Float[Array, "k k"], Float[Array, "k
     return jnp.tril(q[p:].T), q[:p].T
 
 
-def spectrum(
-    Y: Float[Array, "member obs"], d: Float[Array, " obs"]
-) -> tuple[Float[Array, "member k"], Float[Array, " k"]]:
+class Spectrum(NamedTuple):
     """Whitened anomalies and innovation in the basis where the anomalies are uncorrelated.
 
     The part of `d` outside their span is left out.
     """
+
+    Y: Float[Array, "member k"]
+    d: Float[Array, " k"]
+
+    @property
+    def variances(self) -> Float[Array, " k"]:
+        return jnp.sum(self.Y**2, axis=0) / (len(self.Y) - 1)
+
+
+def axes_of(Y: Float[Array, "member obs"]) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+    """The principal axes of the anomalies, among the entries or among the members if fewer."""
+    squares, axes = principal_axes(Y.T @ Y if Y.shape[1] <= Y.shape[0] else Y @ Y.T)
+    return squares, axes
+
+
+def spectrum(Y: Float[Array, "member obs"], d: Float[Array, " obs"], known: Any = None) -> Spectrum:
+    """`known` is `axes_of` some multiple of Y."""
+    squares, axes = axes_of(Y) if known is None else known
     if Y.shape[1] <= Y.shape[0]:
-        axes = principal_axes(Y.T @ Y)[1]
-        return Y @ axes, d @ axes
-    squares, axes = principal_axes(Y @ Y.T)
+        return Spectrum(Y @ axes, d @ axes)
     is_real = squares > Y.shape[0] * jnp.finfo(Y.dtype).eps * squares[0]
+    if known is not None:
+        squares = squares * (jnp.sum(Y**2) / jnp.where(squares[0] > 0, jnp.sum(squares), 1))
     lengths = jnp.sqrt(jnp.where(is_real, squares, 1))
-    return jnp.where(is_real, axes * lengths, 0), jnp.where(is_real, (Y @ d) @ axes / lengths, 0)
+    return Spectrum(
+        jnp.where(is_real, axes * lengths, 0), jnp.where(is_real, (Y @ d) @ axes / lengths, 0)
+    )

@@ -1,4 +1,4 @@
-"""A loop of unknown length that can be differentiated."""
+"""Loops and branches that JAX's own do not cover."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -6,9 +6,12 @@ from typing import Any, TypeVar
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
 from .precision import full_precision
+from .trees import select
 
 T = TypeVar("T")
 
@@ -39,3 +42,35 @@ def _loop_jvp(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple[Any, 
         )
 
     return eqx.filter_jvp(bounded, primals, tangents)
+
+
+def scan_first(
+    count: Any, step: Callable[[T, Any], tuple[T, Any]], value: T, xs: Any
+) -> tuple[T, Any]:
+    """`lax.scan` over the first `count` rows, or over all for None. Later outputs are zero."""
+    if count is None:
+        return lax.scan(step, value, xs)
+    rows = jax.tree.leaves(xs)[0].shape[0]
+
+    def row(index: Any) -> Any:
+        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), xs)
+
+    step = jax.jit(step, inline=True)  # so that it is traced once for the shapes and for the loop
+    shapes = jax.eval_shape(step, value, row(0))[1]
+    blank = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), shapes)
+
+    def body(index: Any, carry: tuple[T, Any]) -> tuple[T, Any]:
+        value, one = step(carry[0], row(index))
+        return value, jax.tree.map(
+            lambda ys, y: lax.dynamic_update_index_in_dim(ys, y, index, 0), carry[1], one
+        )
+
+    return lax.fori_loop(jnp.zeros_like(count), count, body, (value, blank))
+
+
+def either(condition: Bool[Array, ""], if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` on a CPU. An accelerator does both, and spares the round trip to its host."""
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(condition, if_true, if_false),
+        default=lambda: select(condition, if_true(), if_false()),
+    )

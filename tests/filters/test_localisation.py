@@ -2,7 +2,7 @@ import jax
 import jax.random as jr
 import numpy as np
 import pytest
-from judges import central_difference, kalman_update
+from judges import central_difference, gaspari_cohn, kalman_update
 from numpy.testing import assert_allclose
 
 import dasflow as df
@@ -15,12 +15,6 @@ EVERY_OTHER = df.Observation(df.Select(range(0, 12, 2)), 0.5)
 
 def ring(radius, **options):
     return df.Localisation(radius, range(12), period=12, **options)
-
-
-def gaspari_cohn(r):
-    near = 1 - 5 / 3 * r**2 + 5 / 8 * r**3 + r**4 / 2 - r**5 / 4
-    far = 4 - 5 * r + 5 / 3 * r**2 + 5 / 8 * r**3 - r**4 / 2 + r**5 / 12 - 2 / (3 * r + 1e-300)
-    return np.where(r < 1, near, np.where(r < 2, far, 0))
 
 
 @pytest.mark.parametrize("kind", [df.LETKF, df.SqrtEnKF, df.EnKF])

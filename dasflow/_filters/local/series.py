@@ -29,6 +29,9 @@ class _Accuracy(NamedTuple):
 
 _ACCURACIES = {4: _Accuracy(1e-6, (12, 64)), 8: _Accuracy(1e-10, (20, 96))}
 
+# Up to this many members it is cheaper to form each C than to apply it as two products.
+_FEW_MEMBERS = 10
+
 
 class Problem(NamedTuple):
     """Some tiles. `strength` is s, or None for 1."""
@@ -105,16 +108,26 @@ def _in_fixed_terms(problem: Problem, bound: Array, needed: Array) -> Solution:
 def _series(problem: Problem, bound: Array, terms: Any) -> Solution:
     V, W, S, strength = problem
     most = terms if isinstance(terms, int) else _ACCURACIES[V.dtype.itemsize].terms[-1]
-    scaled = W * (4 / bound)
+    scaled, members = W * (4 / bound), V.shape[-1]
+    s: Any = 1 if strength is None else strength[:, None, :, None]
 
-    def doubled(T: Array) -> Array:
-        """2XT, for the matrix X = 2C / bound - I, whose spectrum lies in [-1, 1]."""
+    # Each gives 2XT, for the matrix X = 2C / bound - I, whose spectrum lies in [-1, 1].
+    def by_products(T: Array) -> Array:
         return jnp.einsum("tlpe,ten->tlpn", tapered(T, scaled, S), S) - 2 * T
+
+    def by_matrices(T: Array) -> Array:
+        return sum((C[:, j, None] * T[:, :, j, None] for j in range(members)), -2 * T)
+
+    doubled, arranged = by_products, lambda x: x
+    if members <= _FEW_MEMBERS:  # places go last, where a processor's vectors run along them
+        C = jnp.einsum("teij,tpe->tijp", S[..., :, None] * S[..., None, :], scaled)
+        doubled, arranged = by_matrices, lambda x: x if jnp.ndim(x) == 0 else x.mT
+    V, s = arranged(V), arranged(s)
 
     nodes, transform = (part.astype(V.dtype) for part in _cosine_transform(most))
     of_root = transform @ lax.rsqrt(1 + bound * nodes)
     # 1 / (1 + sx) has the coefficients 2 (-ρ)^k / r, with r = √(1 + s bound).
-    r = jnp.sqrt(1 + bound * (1 if strength is None else strength[:, None, :, None]))
+    r = jnp.sqrt(1 + bound * s)
     ratio = (1 - r) / (1 + r)
 
     def add_term(k: Any, carry: tuple) -> tuple:
@@ -131,7 +144,7 @@ def _series(problem: Problem, bound: Array, terms: Any) -> Solution:
         2 * ratio / r,
     )
     _, _, shrunk, solved, _ = lax.fori_loop(2, terms, add_term, start)
-    return Solution(shrunk, solved, tapered(solved, W, S))
+    return Solution(arranged(shrunk), arranged(solved), tapered(arranged(solved), W, S))
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 """The recommended filter: a kernel mixture that picks how Gaussian to be in each cycle."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.fitting import standard_scale
 from ..._distributions.kernels import KernelMixture, match_moments
-from ..._distributions.resampling import Systematic, jitter_for_copies
+from ..._distributions.resampling import Systematic, is_copied, scott_bandwidth
 from ..._distributions.weights import effective_size, reweight
 from ..._measurements.measurement import Measurement
 from ..._numerics import draws
 from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, optional, setting
 from ..._numerics.factors import contrasts, from_contrasts, gram_root, in_own_span, safe_sqrt
-from ..._numerics.gain import Gain, spectrum
+from ..._numerics.gain import Gain, Spectrum, spectrum
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..gaussian.square_root import rotated
@@ -80,6 +80,15 @@ class MixtureFilter(EnsembleFilter):
         own = {"bandwidth": FRACTION, "effective_share": FRACTION, "regularisation": NON_NEGATIVE}
         return super().ranges() | own
 
+    def analyse(
+        self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        is_global = self.localisation is None and measurement.likelihood is None
+        if is_global and isinstance(self.inflation, AdaptiveInflation):
+            # One factor for all variables keeps the axes, so the inflation and h share them.
+            measurement = measurement.with_axes_of(state.particles)
+        return super().analyse(state, measurement, key=key)
+
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
@@ -95,7 +104,7 @@ class MixtureFilter(EnsembleFilter):
                 else standard @ standard.T
             )
             needed = self._needed_share(prior.members, jnp.trace(gram), jnp.sum(gram**2))
-            h = _choose_bandwidth(Spectrum.of(Y, d), self.bandwidth, needed)
+            h = _choose_bandwidth(measurement.spectrum(Y, d), self.bandwidth, needed)
             mixture, gain, innovations = _conditioned(A, Y, d, h)
             evidence = measurement.log_evidence(gain, innovations)
         else:
@@ -116,11 +125,11 @@ class MixtureFilter(EnsembleFilter):
         key: PRNGKeyArray,
     ) -> tuple[Ensemble, Info]:
         def weigh(Y: Array, d: Array) -> Kernels:
-            seen = Spectrum.of(Y, d)
+            seen = spectrum(Y, d)
             shares = seen.variances / jnp.maximum(jnp.max(seen.variances), 1e-30)
             needed = self._needed_share(len(Y), jnp.sum(shares), jnp.sum(shares**2))
             h = _choose_bandwidth(seen, self.bandwidth, needed)
-            log_weights = seen.log_weights(h)
+            log_weights = _log_weights(seen, h[None])[0]
             info = {"bandwidth": h, "effective_size": effective_size(log_weights)}
             return Kernels(_pull(h), h**2, log_weights, info)
 
@@ -158,34 +167,19 @@ def _pull(h: Float[Array, ""]) -> Float[Array, ""]:
     return safe_sqrt(jnp.maximum(1 - h**2, 0))
 
 
-class Spectrum(NamedTuple):
-    """Whitened anomalies and innovation in the basis where the anomalies are uncorrelated."""
-
-    Y: Float[Array, "member k"]
-    d: Float[Array, " k"]
-    variances: Float[Array, " k"]
-
-    @classmethod
-    def of(cls, Y: Float[Array, "member obs"], d: Float[Array, " obs"]) -> "Spectrum":
-        Y, d = spectrum(Y, d)
-        return cls(Y, d, jnp.sum(Y**2, axis=0) / (len(Y) - 1))
-
-    def log_weights(self, h: Float[Array, ""]) -> Float[Array, " member"]:
-        """Those of the kernels of bandwidth h."""
-        squares = (self.d - _pull(h) * self.Y) ** 2 / (1 + h**2 * self.variances)
-        return log_softmax(-jnp.sum(squares, axis=1) / 2)
+def _log_weights(seen: Spectrum, h: Float[Array, " trial"]) -> Float[Array, "trial member"]:
+    """Those of the kernels, for each of several bandwidths."""
+    pull, precisions = _pull(h)[:, None], 1 / (1 + h[:, None] ** 2 * seen.variances)
+    linear, square = (precisions * seen.d) @ seen.Y.T, precisions @ (seen.Y**2).T
+    return log_softmax(pull * linear - pull**2 * square / 2, axis=1)
 
 
 def _choose_bandwidth(seen: Spectrum, least: Array, needed: Array) -> Float[Array, ""]:
     """The smallest h from which on the share of effective members is at least `needed`."""
-
-    def share(h: Array) -> Array:
-        return effective_size(seen.log_weights(h)) / len(seen.Y)
-
     # The share rises most steeply near h = 1, so the trials crowd there.
     steps = jnp.linspace(0, 1, 12, dtype=least.dtype)
     trials = 1 - (1 - least) * (1 - steps) ** 2
-    shares = jax.vmap(share)(trials)
+    shares = effective_size(_log_weights(seen, trials)) / len(seen.Y)
     return jnp.interp(needed, lax.cummin(shares, reverse=True) + 1e-4 * steps, trials)
 
 
@@ -205,9 +199,15 @@ def _redrawn(
 ) -> Float[Array, "member n"]:
     """Draws with the mixture's mean and unbiased covariance."""
     N, factor = mixture.centres.shape[0], gram_root(mixture.unbiased_factor)
-    pick_key, noise_key, jitter_key = jr.split(key, 3)
+    pick_key, noise_key = jr.split(key)
     picks = Systematic()(jnp.exp(mixture.log_weights), N, key=pick_key)
-    members = mixture.centres[picks] + draws.correlated(noise_key, N, mixture.factor)
+    # A copy's jitter joins its kernel's noise, so that one draw serves for both.
+    kernel = gram_root(mixture.factor) if len(mixture.factor) else jnp.zeros_like(factor)
+    white = draws.normal(noise_key, (N, len(factor)), factor.dtype)
+    noise = white @ kernel
     if regularisation is not None:
-        members += jitter_for_copies(picks, factor, regularisation, jitter_key)
+        jitter = scott_bandwidth(N, len(factor)) * regularisation * factor
+        wider = gram_root(jnp.concatenate([kernel, jitter]))
+        noise = jnp.where(is_copied(picks)[:, None], white @ wider, noise)
+    members = mixture.centres[picks] + noise
     return match_moments(members, mixture.mean, math.sqrt(1 - 1 / N) * factor)

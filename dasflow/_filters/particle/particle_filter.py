@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import jax.random as jr
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
@@ -14,6 +13,7 @@ from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._model.transition import Transition
 from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
+from ..._numerics.loops import either
 from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
@@ -75,7 +75,7 @@ class ParticleFilter(EnsembleFilter):
         log_weights, log_likelihood = reweight(log_weights_or_equal(prior), log_factors)
         weighted = replace(prior, particles=particles, log_weights=log_weights)
         is_due = jnp.minimum(weighted.effective_size / prior.members, 1) <= self.threshold
-        posterior = lax.cond(
+        posterior = either(
             is_due, lambda: self._resample(weighted, pick_key, jitter_key), lambda: weighted
         )
         return posterior, {

@@ -16,7 +16,6 @@ from ..._measurements.measurement import Measurement
 from ..._numerics.arguments import COVARIANCE, FRACTION, POSITIVE, Range, optional, setting
 from ..._numerics.covariance import as_covariance, covariance_setting
 from ..._numerics.factors import safe_sqrt
-from ..._numerics.gain import spectrum
 from ..base import Info
 
 _LOST, _MOST = 1e-5, 2.0
@@ -157,7 +156,7 @@ class AdaptiveInflation(Inflation):
     ) -> tuple[Ensemble, Info]:
         Y, d = measurement.anomalies(forecast.particles)
         if not is_local:
-            Y, d = spectrum(Y, d)
+            Y, d = measurement.spectrum(Y, d)
         variances = jnp.sum(Y**2, axis=0) / (forecast.members - 1)
 
         def log_evidence(u: Array) -> Array:
