@@ -10,7 +10,7 @@ from .._distributions.structured import flat_of
 from .._errors import ArgumentError
 from .._numerics.arguments import is_traced
 from .._numerics.covariance import as_covariance
-from .._numerics.trees import cast, floats_as_arrays, replace
+from .._numerics.trees import cast, floats_as_arrays, remembered, replace
 from .interpolate import Interpolate, Sites
 from .model import Model, blank_state, dtype_of, frame_of, located_observation, without_clock
 from .network import Network
@@ -29,9 +29,14 @@ def for_compiling(model: Model, inputs: Any = None) -> Model:
         model: the user's model.
         inputs: those of a record, in place of the model's own.
     """
-    inputs = model.inputs if inputs is None else inputs
-    stripped = replace(
-        without_clock(model),
+    return _stripped(model if inputs is None else replace(model, inputs=inputs))
+
+
+@remembered
+def _stripped(model: Model) -> Model:
+    inputs = model.inputs
+    stripped = without_clock(
+        model,
         names=None,
         observation=located_observation(model),
         inputs=None if inputs is None else _RowShape(inputs.row_shape),

@@ -14,8 +14,8 @@ from .._distributions.base import Distribution
 from .._distributions.gaussian import Gaussian
 from .._distributions.structured import flat_of, layout_of_distribution
 from .._errors import ArgumentError
-from .._numerics.arguments import instance, is_traced, setting, to_float, to_numpy
-from .._numerics.trees import replace
+from .._numerics.arguments import instance, is_split, is_traced, setting, to_float, to_numpy
+from .._numerics.trees import remembered, replace
 from .._structures.layout import Layout
 from .calls import Frame
 from .dynamics import Dynamics
@@ -31,6 +31,10 @@ class _KnownTime(eqx.Module):
 
     value: float = eqx.field(static=True)
     date: int | None = eqx.field(static=True, default=None)  # microseconds since 1970
+
+
+_CALENDAR_UNITS = [int(unit_of(name).astype(int)) for name in ("month", "year")]
+_ZERO = _KnownTime(0.0)
 
 
 class Model(eqx.Module):
@@ -60,6 +64,7 @@ class Model(eqx.Module):
     replace_failed: bool = eqx.field(static=True)
     _t0: Any
     _unit: int | None = eqx.field(static=True)  # in microseconds
+    _sharding: NamedSharding | None = eqx.field(static=True, default=None, repr=False)
 
     def __init__(
         self,
@@ -92,7 +97,11 @@ class Model(eqx.Module):
         else:
             setting(t0, "t0")
             self._t0 = t0 if is_traced(t0) else _KnownTime(float(to_numpy(t0, "t0")))
-        if isinstance(prior, Gaussian) and not is_traced(prior) and prior.cov.ndim < 2:
+        if (
+            isinstance(prior, Gaussian)
+            and not (is_traced(prior) or is_split(prior.mean))
+            and prior.cov.ndim < 2
+        ):
             check_value_resolution(prior.mean, np.asarray(prior.cov), prior.mean.dtype, "The prior")
         self.observation = located_observation(self)
         if isinstance(getattr(dynamics, "drift", None), Quadratic):
@@ -157,11 +166,12 @@ def model_times(model: Model, ts: Any, name: str = "ts") -> Any:
 
 def counts_in_months(model: Model) -> bool:
     """Whether its unit of time is a month or a year, whose lengths vary in a calendar."""
-    return model._unit in [int(unit_of(name).astype(int)) for name in ("month", "year")]
+    return model._unit in _CALENDAR_UNITS
 
 
-def without_clock(model: Model) -> Model:
-    return replace(model, _t0=_KnownTime(0.0), _unit=None)
+def without_clock(model: Model, **fields: Any) -> Model:
+    """The model with these fields, and with its sharding noted, which tracing would hide."""
+    return replace(model, _t0=_ZERO, _unit=None, _sharding=sharding_of(model), **fields)
 
 
 def blank_state(model: Model) -> Float[Array, " state"]:
@@ -169,12 +179,16 @@ def blank_state(model: Model) -> Float[Array, " state"]:
     return jnp.zeros(state_size(model), dtype_of(model))
 
 
+@remembered
 def state_size(model: Model) -> int:
     return flat_of(model.prior).mean.shape[-1]
 
 
+@remembered
 def sharding_of(model: Model) -> NamedSharding | None:
     """How the prior splits the variables of a flat state over devices, if it is known to."""
+    if model._sharding is not None:
+        return model._sharding
     prior = flat_of(model.prior)
     states: Any = (
         getattr(prior, prior.states_argument[0], None)
@@ -199,5 +213,9 @@ def same_clock(a: Model, b: Model) -> bool:
 
 def dtype_of(model: Model) -> Any:
     """The floating-point type that runs of this model use."""
-    leaf = next(x for x in jax.tree.leaves(model.prior) if eqx.is_inexact_array(x))
-    return jax.dtypes.canonicalize_dtype(leaf.dtype)
+    return jax.dtypes.canonicalize_dtype(_stored_dtype(model))
+
+
+@remembered
+def _stored_dtype(model: Model) -> Any:
+    return next(x for x in jax.tree.leaves(model.prior) if eqx.is_inexact_array(x)).dtype

@@ -242,7 +242,7 @@ class Observation(eqx.Module):
 
     def check_values(self, ys: Any, dtype: Any, name: str) -> None:
         """Refuse known rows of data that cannot occur, and warn if `dtype` is too coarse."""
-        if is_traced(ys):
+        if not isinstance(ys, np.ndarray):
             return
         if self.likelihood is not None:
             self.likelihood.check_data(np.asarray(ys), name)
@@ -269,7 +269,7 @@ class Observation(eqx.Module):
                 f"`y` must have shape ({self.size(state)},), like the operator's output, but has "
                 f"shape {y.shape}."
             )
-        if not is_traced(y) and np.isinf(y).any():
+        if isinstance(y, np.ndarray) and np.isinf(y).any():
             raise ArgumentError("`y` holds an infinite value. Mark a missing entry with NaN.")
         if not is_traced(t):  # a lone analysis has no step, so whole units must be told apart
             exact = to_numpy(t, "t").astype(float).reshape(-1)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._errors import ArgumentError, Status
 from .._numerics.arguments import is_traced, to_numpy
 from .._numerics.stepping import Interval, Moment, loop_of
+from .._numerics.trees import built
 from .dynamics import Dynamics
 from .pieces import Span
 from .transition import Transition
@@ -95,7 +96,7 @@ def make_schedule(
 
     `leeway` is the part of a step by which an interval may miss a whole number of them.
     """
-    traced = is_traced((start, times))
+    traced = is_traced(start) or is_traced(times)
     xp: Any = jnp if traced else np
     if not is_traced(times):
         _check_order(times)
@@ -121,7 +122,9 @@ def make_schedule(
                 f"{dynamics.longest_step:g}, which is no whole number. Check `dt` and the model's "
                 "`t0`, or leave out `dt=` and let the functions take a parameter `dt`."
             )
-        return Schedule(edges[1:].astype(dtype), intervals, None), clocks
+        return built(
+            Schedule, times=edges[1:].astype(dtype), intervals=intervals, status=None
+        ), clocks
 
     is_repeat = (
         ~is_first & (durations == 0) & (_CLEAR_GAP * rounding < jnp.max(durations[1:], initial=0))
@@ -139,7 +142,7 @@ def intervals_of(
     dt, xp = dynamics.longest_step, jnp if is_traced(durations) else np
     starts, lengths = starts.astype(dtype), durations.astype(dtype)
     if dt is None:
-        return Interval(starts, lengths, None, 1)
+        return built(Interval, start=starts, duration=lengths, steps=None, max_steps=1)
     # Rounding in the times must not add a step.
     slack = dt / 2 if dynamics.is_discrete else xp.minimum(4 * rounding + 1e-6 * durations, dt / 10)
     needed = xp.maximum(xp.ceil((durations - slack) / dt), 1)
@@ -154,7 +157,8 @@ def intervals_of(
             f"{int(needed[worst]):,} steps of `dt` = {dt:g}. Check `dt`, the unit of `ts`, and the "
             "model's `t0`."
         )
-    return Interval(starts, lengths, *loop_of(needed, matter=durations > 0))
+    steps, most = loop_of(needed, matter=durations > 0)
+    return built(Interval, start=starts, duration=lengths, steps=steps, max_steps=most)
 
 
 def _is_whole(dynamics: Dynamics, durations: Any, rounding: Any, leeway: float) -> Any:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError, RunError, Status
-from .._numerics.arguments import instance, is_traced, random_key
+from .._numerics.arguments import instance, is_split, is_traced, random_key
 from .._numerics.memory import check_memory
 from .._numerics.precision import full_precision
 from .._numerics.shards import on_each_shard
@@ -58,7 +58,8 @@ def simulate(
     key = random_key(key, "`simulate`")
     truth, ys = _compiled(for_compiling(model, inputs), schedule, table, key, initial)
     if not is_traced((truth, ys)):
-        lost, unseen = ~np.isfinite(truth).all(axis=1), ~np.isfinite(ys).all(axis=1)
+        xp: Any = jnp if is_split(truth) else np
+        lost, unseen = (~np.asarray(xp.isfinite(x).all(axis=1)) for x in (truth, ys))
         if (lost | unseen).any():
             k = (lost | unseen).argmax()
             status = Status.FORECAST_NOT_FINITE if np.take(lost, k) else Status.BAD_OBSERVATION

@@ -93,7 +93,13 @@ def _with_inputs(
 
 
 def _check_clock(model: Model, edges: np.ndarray) -> None:
-    dynamics, dtype, step = model.dynamics, dtype_of(model), typical_step(edges)
+    dynamics, dtype = model.dynamics, dtype_of(model)
+    shortest = min(
+        np.diff(edges).min(), dynamics.longest_step or getattr(dynamics, "dt", None) or np.inf
+    )
+    if np.finfo(dtype).eps * np.abs(edges).max() < 1e-3 * shortest:  # as it nearly always is
+        return
+    step = typical_step(edges)
 
     def readers(part: str) -> Callable[[], list[str]]:
         return lambda: time_readers(getattr(flattened(model), part), blank_state(model))

@@ -47,6 +47,8 @@ _KINDS = ("a scalar", "a vector", "a matrix", "a stack of matrices")
 
 def is_traced(tree: Any) -> bool:
     """Whether any part of `tree` is a JAX tracer, so that its value is unknown."""
+    if isinstance(tree, np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -76,7 +78,7 @@ def without_fill(values: np.ndarray) -> np.ndarray:
 
 def to_data(value: Any, name: str) -> Any:
     """Observed values as a float array with NaN for gaps. Known ones stay on the host."""
-    if is_traced(value):
+    if is_traced(value) or is_split(value):
         return to_float(value, name)
     values = without_fill(to_numpy(value, name))
     return values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
@@ -90,9 +92,27 @@ def to_float(value: Any, name: str) -> Float[Array, "..."]:
         except (TypeError, ValueError) as error:
             raise ArgumentError(f"`{name}` must be a rectangular array ({error}).") from None
         return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else float)
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+        with jax.ensure_compile_time_eval():  # it stays on its devices
+            return jnp.asarray(value, jax.dtypes.canonicalize_dtype(value.dtype))
     host = to_numpy(value, name)
     with jax.ensure_compile_time_eval():
         return jnp.asarray(host, jax.dtypes.canonicalize_dtype(host.dtype))
+
+
+def is_split(value: Any) -> bool:
+    """Whether this is a known array that lies on several devices."""
+    return (
+        isinstance(value, jax.Array) and not is_traced(value) and len(value.sharding.device_set) > 1
+    )
+
+
+def extremes(array: Array) -> np.ndarray:
+    """Values that include a known array's least and greatest. One that is split is not gathered."""
+    if not is_split(array):
+        return np.asarray(array)
+    with jax.ensure_compile_time_eval():
+        return np.array([jnp.min(array), jnp.max(array)])
 
 
 def setting(
@@ -104,7 +124,7 @@ def setting(
         kinds = " or ".join(_KINDS[n] for n in ndim)
         raise ArgumentError(f"`{name}` must be {kinds}, but has shape {array.shape}.")
     if not is_traced(array):
-        host = np.asarray(array)
+        host = extremes(array)
         above = host >= allowed.low if allowed.includes_low else host > allowed.low
         good = np.isfinite(host) & above & (host <= allowed.high)
         if not good.all():

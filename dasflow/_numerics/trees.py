@@ -1,6 +1,9 @@
 """Small operations on pytrees."""
 
 import copy
+import functools
+import weakref
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,20 +12,43 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._compat import is_tracing
+
 T = TypeVar("T")
 
 
 def replace(module: T, **fields: Any) -> T:
     """A copy of `module` with some fields replaced, without running `__init__` again."""
-    new: Any
     if isinstance(module, eqx.Module):
         # equinox would hold a `copy.copy` for ever, as an object that is still being initialised.
-        new, fields = object.__new__(type(module)), vars(module) | fields
-    else:
-        new = copy.copy(module)
+        return built(type(module), **vars(module) | fields)
+    new = copy.copy(module)
     for name, value in fields.items():
         object.__setattr__(new, name, value)
     return new
+
+
+def built(kind: type[T], /, **fields: Any) -> T:
+    """A module from its fields, without the checks that make equinox's constructor slow."""
+    new = object.__new__(kind)
+    vars(new).update(fields)
+    return new
+
+
+def remembered(fn: Callable[[Any], T]) -> Callable[[Any], T]:
+    """`fn` of a module of known values, computed once for as long as that module lives."""
+    results: dict[int, T] = {}
+
+    @functools.wraps(fn)
+    def wrapped(module: Any) -> T:
+        if is_tracing():
+            return fn(module)
+        if id(module) not in results:
+            results[id(module)] = fn(module)
+            weakref.finalize(module, results.pop, id(module), None)
+        return results[id(module)]
+
+    return wrapped
 
 
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:

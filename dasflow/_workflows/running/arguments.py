@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
-from ..._model.model import Model
+from ..._model.model import Model, state_size
 from ..._numerics.arguments import instance, random_key, size
 
 
@@ -30,3 +30,8 @@ def check_burn_in(burn_in: int, cycles: int) -> int:
             f"`burn_in` must be below the {cycles} cycles of `ts`, but got {burn_in}."
         )
     return cycles - int(burn_in)
+
+
+def largest_side(filter: Filter, model: Model) -> int:
+    """About how many rows the matrices have that a run factorises."""
+    return min(getattr(filter, "members", state_size(model)), state_size(model))

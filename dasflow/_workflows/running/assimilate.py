@@ -1,7 +1,7 @@
 """Run a filter over a record."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..._compat import is_tracing
 from ..._distributions.structured import flat_of
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter
@@ -18,17 +19,20 @@ from ..._measurements.likelihoods import Tabulated
 from ..._model.boundary import for_compiling
 from ..._model.external import take_last_error
 from ..._model.inputs import Inputs
-from ..._model.model import Model, state_size
+from ..._model.model import Model, dtype_of, sharding_of, state_size
 from ..._model.resolution import check_prior_width
 from ..._model.schedule import from_clock
 from ..._numerics.arguments import instance, is_traced, size
+from ..._numerics.compiling import compiled
 from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.shards import on_each_shard
-from ..._numerics.trees import replace
-from .arguments import check_pair, key_for
+from ..._numerics.threads import one_blas_thread
+from ..._numerics.trees import built, replace
+from .arguments import check_pair, key_for, largest_side
+from .blocks import ADVICE, run_in_blocks
 from .cycles import Cycles, make_cycles
 from .driver import Carry, first_estimate, run_cycles, starting_from
-from .keeping import Save
+from .keeping import Save, numbers_kept
 from .preparing import prepared
 from .record import Record, as_record, unobserved_record
 from .result import Result, RunState, structured
@@ -127,72 +131,118 @@ def run_record(
     progress: bool = False,
 ) -> Result:
     """`assimilate` on a record, with flat states and without raising if the run fails."""
-    save = instance(save or Save(), "save", Save, "Save(states=True)")
+    save = instance(save or _NOTHING_MORE, "save", Save, "Save(states=True)")
     if state is not None:
         instance(state, "state", RunState, "the `.state` of an earlier result")
     cycles, clocks = make_cycles(model, record, state)
     take_last_error()
+    estimate = None if state is None else flat_of(state.estimate)
+    filter, key = prepared(filter, model, [record], is_fixed=True), key_for(filter, key)
+    options = _Options(save, None if window is None else size(window, "window"), bool(progress))
     carry, fields = _run(
-        prepared(filter, model, [record], is_fixed=True),
-        for_compiling(model, record.inputs),
-        None if state is None else flat_of(state.estimate),
-        cycles,
-        key_for(filter, key),
-        save,
-        None if window is None else size(window, "window"),
-        bool(progress),
+        filter, for_compiling(model, record.inputs), estimate, cycles, key, options
     )
     if save.innovations and cycles.seen is not None:
         with jax.debug_nans(False):  # these mark gaps, not faults
             fields["innovations"] = jnp.where(cycles.seen, fields["innovations"], jnp.nan)
-    if (
-        state is None
-        and not model.observation.is_exact
-        and not is_traced((fields["variance"], model.prior))
-    ):
+    is_known = not is_traced(fields["variance"]) and sharding_of(model) is None
+    if state is None and is_known and not model.observation.is_exact:
         check_prior_width(flat_of(model.prior).variance, fields["variance"])
-    done = carry.completed
-    clock = jnp.asarray(clocks)[done] if is_traced(done) else clocks[int(done)]
-    return Result(
+    done: Any
+    clock: Any
+    failed_at: Any
+    if is_traced(carry.completed):
+        done, failed_at = carry.completed, jnp.where(carry.is_ok, -1, carry.completed)
+        clock = jnp.asarray(clocks)[done]
+    else:
+        done = np.asarray(carry.completed)[()]
+        clock, failed_at = clocks[done], np.int32(-1) if done == record.times.size else done
+    return built(
+        Result,
         times=from_clock(clocks[1:]),
-        state=RunState(carry.estimate, fields.pop("cycles"), clock),
+        state=built(
+            RunState, estimate=carry.estimate, cycles=cycles.numbers[0] + done, _clock=clock
+        ),
         status=carry.status,
+        failed_at=failed_at,
         _every=save.every,
         _labels=record.labels,
         **fields,
     )
 
 
-@on_each_shard
-@eqx.filter_jit
+_NOTHING_MORE = Save()
+
+
+class _Options(NamedTuple):
+    save: Save
+    window: int | None
+    progress: bool
+
+
 def _run(
     filter: Filter,
     model: Model,
     estimate: Any,
     cycles: Cycles,
     key: PRNGKeyArray,
-    save: Save,
-    window: int | None,
-    progress: bool,
+    options: _Options,
+) -> tuple[Carry, dict[str, Any]]:
+    """Known values run block by block. Traced ones, or ones on several devices, run as a whole."""
+    n = state_size(model)
+    members = getattr(filter, "members", n)
+    numbers = numbers_kept(options.save, members, n, cycles.values.shape[1])
+    check_memory(numbers * cycles.numbers.size * dtype_of(model).itemsize, "The result", ADVICE)
+    if not is_tracing():
+        with one_blas_thread(largest_side(filter, model)):
+            is_split = sharding_of(model) is not None or not isinstance(cycles.values, np.ndarray)
+            if is_split or options.progress or isinstance(estimate, dict):
+                return jax.block_until_ready(_whole(filter, model, estimate, cycles, key, options))
+            estimate = _first(filter, model, key) if estimate is None else estimate
+
+            def run(carry: Carry, block: Cycles, count: Any) -> tuple[Carry, dict[str, Any]]:
+                return _block(filter, model, carry, block, key, options, count)
+
+            return run_in_blocks(run, starting_from(estimate), cycles, options.save, numbers)
+    return _whole(filter, model, estimate, cycles, key, options)
+
+
+def _from_carry(
+    filter: Filter,
+    model: Model,
+    carry: Carry,
+    cycles: Cycles,
+    key: PRNGKeyArray,
+    options: _Options,
+    count: Any,
 ) -> tuple[Carry, dict[str, Any]]:
     fresh = first_estimate(filter, model, key)
-    estimate = _like(fresh, estimate)
-    if estimate is not None and _outline(estimate) != _outline(fresh):
+    estimate = fresh if carry.estimate is None else _like(fresh, carry.estimate)
+    if _outline(estimate) != _outline(fresh):
         raise ArgumentError(
             f"`state` does not fit this filter and model: it holds {_outline(estimate)}, but "
             f"they need {_outline(fresh)}."
         )
-    carry = starting_from(fresh if estimate is None else estimate)
-    carry, fields = run_cycles(
-        filter, model, carry, cycles, key, save=save, window=window, progress=progress
-    )
-    check_memory(
-        bytes_of(fields),
-        "The result",
-        "Thin it with Save(every=), or run it in parts with `state=`.",
-    )
-    failed_at = jnp.where(carry.is_ok, -1, carry.completed)
-    return carry, fields | {"failed_at": failed_at, "cycles": cycles.numbers[0] + carry.completed}
+    carry = carry._replace(estimate=estimate)
+    carry, fields = run_cycles(filter, model, carry, cycles, key, count=count, **options._asdict())
+    check_memory(bytes_of(fields), "The result", ADVICE)
+    return carry, fields
+
+
+_first, _block = compiled(first_estimate), compiled(_from_carry)
+
+
+@on_each_shard
+@eqx.filter_jit
+def _whole(
+    filter: Filter,
+    model: Model,
+    estimate: Any,
+    cycles: Cycles,
+    key: PRNGKeyArray,
+    options: _Options,
+) -> tuple[Carry, dict[str, Any]]:
+    return _from_carry(filter, model, starting_from(estimate), cycles, key, options, None)
 
 
 def _like(fresh: Any, stored: Any) -> Any:
@@ -227,6 +277,8 @@ def finished(result: Result, filter: Filter, throw: bool = True) -> Result:
 
 def _raise_if_failed(result: Result, filter: Filter) -> None:
     # Under `vmap` the cycle and the status of one failed run are still known, packed as one number.
+    if isinstance(result.failed_at, np.generic) and result.failed_at < 0:
+        return
     packed = result.failed_at * len(Status) + result.status
     packed = eqxi.unvmap_max(packed) if is_traced(packed) else packed
     if is_traced(packed) or packed < 0:

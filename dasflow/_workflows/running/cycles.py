@@ -15,7 +15,7 @@ from ..._model.schedule import Schedule
 from ..._model.timing import timetable
 from ..._numerics.arguments import is_traced
 from ..._numerics.stepping import Interval
-from ..._numerics.trees import replace
+from ..._numerics.trees import built, replace
 from .record import Record
 from .result import RunState, clock_of
 
@@ -62,13 +62,24 @@ def make_cycles(
     numbers: Any = np.arange(record.times.size, dtype=np.int32)
     if state is not None:
         numbers = numbers + state.cycles
-    xp: Any = jnp if is_traced(record.values) else np
+    xp: Any = np if isinstance(record.values, np.ndarray) else jnp
     values, seen = record.values, ~xp.isnan(record.values)
     repeats = _repeats(schedule.intervals.duration, seen.any(axis=1))
     if xp is np and seen.all():
-        return Cycles(schedule, values, None, numbers, record.truth, table, repeats), clocks
-    values = xp.where(seen, values, 0)
-    return Cycles(schedule, values, seen, numbers, record.truth, table, repeats), clocks
+        seen = None
+    else:
+        values = xp.where(seen, values, 0)
+    cycles = built(
+        Cycles,
+        schedule=schedule,
+        values=values,
+        seen=seen,
+        numbers=numbers,
+        truth=record.truth,
+        table=table,
+        repeats=repeats,
+    )
+    return cycles, clocks
 
 
 def _repeats(durations: Any, is_observed: Any) -> Any:

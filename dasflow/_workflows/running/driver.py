@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._distributions.ensemble import Ensemble
 from ..._distributions.marginals import weighted_states
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter, Info
 from ..._measurements.measurement import Measurement
 from ..._model.boundary import factorised
-from ..._model.model import Model, blank_state, dtype_of, layout_of_model
+from ..._model.model import Model, blank_state, dtype_of, layout_of_model, sharding_of
+from ..._numerics.loops import either, scan_first
 from ..._numerics.memory import bytes_of, check_memory
 from ..._numerics.precision import full_precision
 from ..._numerics.stepping import Interval
@@ -55,7 +59,8 @@ class _Step(NamedTuple):
 
 
 def starting_from(estimate: Any) -> Carry:
-    return Carry(estimate, jnp.int32(Status.OK.value), jnp.int32(0))
+    zero: Any = np.int32(0)
+    return Carry(estimate, zero, zero)
 
 
 @full_precision
@@ -64,7 +69,7 @@ def first_estimate(filter: Filter, model: Model, key: PRNGKeyArray) -> Any:
     estimate = cast(filter, dtype_of(model)).init(factorised(model), key=jr.fold_in(key, 0))
     advice = "Use fewer members, or an ensemble filter in place of one that holds a covariance."
     check_memory(_COPIES * bytes_of(estimate), "The filter's state", advice)
-    return estimate
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), spread(estimate, model))
 
 
 @full_precision
@@ -79,8 +84,12 @@ def run_cycles(
     window: int | None = None,
     progress: bool = False,
     scores: dict[str, Objective] | None = None,
+    count: Any = None,
 ) -> tuple[Carry, dict[str, Any]]:
-    """Scan the cycles. Returns the last carry and the fields of the `Result`."""
+    """Scan the cycles. Returns the last carry and the fields of the `Result`.
+
+    With a `count`, only so many run, and there is no reverse mode.
+    """
     filter, cycles = cast((filter, cycles), dtype_of(model))
     layout, model, total = layout_of_model(model), factorised(model), cycles.numbers.size
     if cycles.schedule.sites is None:
@@ -115,7 +124,7 @@ def run_cycles(
     steps = _Step(
         jnp.arange(total, dtype=jnp.int32), replace(cycles, table=None), keys[:, 0], keys[:, 1]
     )
-    end, outputs = lax.scan(advance, _Loop(carry, buffers), steps)
+    end, outputs = scan_first(count, advance, _Loop(carry, buffers), steps)
     return end.carry, outputs | jax.tree.map(lambda all: all[:-1], end.thinned or {})
 
 
@@ -165,7 +174,7 @@ def _cycle(
         "log_likelihoods": log_likelihood,
         "diagnostics": info | reports | {"observed": measurement.count.astype(jnp.int32)},
     }
-    estimate = select(is_ok, estimate, carry.estimate)
+    estimate = spread(select(is_ok, estimate, carry.estimate), model)
     completed = carry.completed + is_ok.astype(jnp.int32)
     return Carry(estimate, status, completed), nan_unless(is_ok, outputs)
 
@@ -191,7 +200,16 @@ def analyse_if_observed(
         return analyse()
     analyse = jax.jit(analyse)  # so that it is traced once for the shapes and for the branch
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(analyse)[1])
-    return lax.cond(measurement.count > 0, analyse, lambda: (forecast, zeros | moments(forecast)))
+    return either(measurement.count > 0, analyse, lambda: (forecast, zeros | moments(forecast)))
+
+
+def spread(estimate: Any, model: Model) -> Any:
+    """A state whose members are split over the devices as the model's prior is."""
+    sharding = sharding_of(model)
+    if sharding is None or not isinstance(estimate, Ensemble):
+        return estimate
+    by_member = NamedSharding(sharding.mesh, PartitionSpec(None, *sharding.spec))
+    return estimate.with_particles(lax.with_sharding_constraint(estimate.particles, by_member))
 
 
 def all_finite(*arrays: Array) -> Bool[Array, ""]:

@@ -14,6 +14,9 @@ from ..._numerics.arguments import size
 from ..._numerics.functions import call, function
 from ..._structures.layout import Layout
 
+# The fields of a result that `every` thins.
+THINNED = ("states", "cov", "custom")
+
 
 class Save(eqx.Module):
     """What to keep of each cycle, beyond the mean, the variance and the scalar diagnostics.
@@ -81,3 +84,10 @@ def kept_of_forecast(
     if save.forecast:
         kept |= {"forecast_mean": forecast.mean, "forecast_variance": forecast.variance}
     return kept
+
+
+def numbers_kept(save: Save, members: int, state: int, entries: int) -> int:
+    """About how many numbers a cycle adds to the result."""
+    thinned = save.states * members * state + save.cov * state**2
+    predicted = (save.innovations + save.predictions * members) * entries
+    return 2 * (1 + save.forecast) * state + predicted + thinned // save.every + 8

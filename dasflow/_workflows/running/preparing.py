@@ -7,13 +7,15 @@ import jax
 from ..._filters.base import Filter
 from ..._filters.local.localisation import Localisation
 from ..._model.model import Model, layout_of_model, sharding_of
-from ..._numerics.trees import floats_as_arrays
+from ..._numerics.trees import floats_as_arrays, remembered
 from ..._space.geometry import Places
 from .record import Record
 
 
 def prepared(filter: Filter, model: Model, records: list[Record], *, is_fixed: bool) -> Filter:
     """The filter as compiled code takes it. `is_fixed` says that no setting will change there."""
+    if not _is_localised(filter):
+        return _with_arrays(filter)
     places = None
     if records[0].sites is not None:
         offsets = [
@@ -32,14 +34,23 @@ def prepared_for(
 ) -> Filter:
     """The same from what is known of a run. See `Localisation.for_run`."""
 
-    def is_localisation(node: Any) -> bool:
-        return isinstance(node, Localisation)
-
     def fitted(node: Any) -> Any:
         return (
             node.for_run(layout, places, sharding, is_fixed=is_fixed)
-            if is_localisation(node)
+            if _is_localisation(node)
             else node
         )
 
-    return floats_as_arrays(jax.tree.map(fitted, filter, is_leaf=is_localisation))
+    return floats_as_arrays(jax.tree.map(fitted, filter, is_leaf=_is_localisation))
+
+
+@remembered
+def _is_localised(filter: Filter) -> bool:
+    return any(map(_is_localisation, jax.tree.leaves(filter, _is_localisation)))
+
+
+_with_arrays = remembered(floats_as_arrays)
+
+
+def _is_localisation(node: Any) -> bool:
+    return isinstance(node, Localisation)

@@ -17,7 +17,7 @@ from ..._model.boundary import for_compiling, observation_size, sites_for
 from ..._model.inputs import Inputs
 from ..._model.model import Model, dtype_of, model_times, state_size
 from ..._model.network import Network
-from ..._numerics.arguments import instance, is_traced, to_data, to_numpy
+from ..._numerics.arguments import instance, to_data, to_numpy
 from ..._numerics.memory import check_memory, host_memory
 from ..._structures.layout import is_tree
 from .labels import Labels, labels_for, observed_variables
@@ -150,7 +150,7 @@ def _as_matrix(ys: Any, count: int) -> Float[Array, "time obs"]:
             f"`ys` must have shape (time, obs), with one row for each of the {count} times in "
             f"`ts`, but has shape {values.shape}.{transposed}"
         )
-    if not is_traced(values) and np.isinf(values).any():
+    if isinstance(values, np.ndarray) and np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise ArgumentError(f"`ys[{row}, {column}]` is infinite. Mark a missing entry with NaN.")
     return values

@@ -23,7 +23,8 @@ from ..._structures.layout import Layout, has_structure, layout_of
 
 def shaped_columns(ys: Any, model: Model, inputs: Any) -> Columns | None:
     """Structured observations as a matrix, or None if `ys` is a plain array or table."""
-    if hasattr(ys, "iloc") or not has_structure(ys, 1):
+    is_plain = isinstance(ys, np.ndarray) and ys.ndim < 3 and ys.dtype.kind == "f"
+    if is_plain or hasattr(ys, "iloc") or not has_structure(ys, 1):
         return None
     frame, observation = frame_of(for_compiling(model, inputs)), located_observation(model)
     if hasattr(ys, "coords") and (frame.layout is None or observation.operator is not None):

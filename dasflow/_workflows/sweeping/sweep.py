@@ -14,8 +14,9 @@ from ..._model.model import Model, flat_state
 from ..._model.network import Network
 from ..._numerics.arguments import POSITIVE, is_traced, random_key, setting, size
 from ..._numerics.memory import check_memory, device_memory, host_memory
+from ..._numerics.threads import one_blas_thread
 from ..paths.lookup import Setup
-from ..running.arguments import check_burn_in, check_pair, key_for
+from ..running.arguments import check_burn_in, check_pair, key_for, largest_side
 from ..running.objectives import SCORES, Objective, objective_of
 from ..running.progress import progress_bar
 from ..running.record import as_records, holds_data, unobserved_record
@@ -125,7 +126,10 @@ def sweep(
         table = store.restore(table)
 
     is_done = table["status"] >= 0
-    with progress_bar(is_done.size, "sweep", "run", shown=progress, done=int(is_done.sum())) as bar:
+    with (
+        progress_bar(is_done.size, "sweep", "run", shown=progress, done=int(is_done.sum())) as bar,
+        one_blas_thread(max(largest_side(*group.first) for group in groups)),
+    ):
         for job in jobs:
             left = np.flatnonzero(~is_done[job.places])
             for runs, outputs in Batches(job, budget).run(left) if left.size else ():

@@ -15,7 +15,8 @@ from ..._model.boundary import for_compiling
 from ..._model.model import Model
 from ..._numerics.arguments import size
 from ..._numerics.shards import on_each_shard
-from ..running.arguments import check_burn_in, check_pair, key_for
+from ..._numerics.threads import one_blas_thread
+from ..running.arguments import check_burn_in, check_pair, key_for, largest_side
 from ..running.cycles import Cycles, make_cycles
 from ..running.driver import Carry, first_estimate, run_cycles, starting_from
 from ..running.keeping import Save
@@ -73,7 +74,9 @@ def loss(
     records = as_records(model, ts, ys, truth, inputs)
     runs = plan_runs(filter, model, records, key, objective, burn_in, repeats)
     window = None if window is None else size(window, "window")
-    return jnp.sum(jnp.stack([_compiled(run, window, int(burn_in)) for run in runs]))
+    with one_blas_thread(largest_side(filter, model)):
+        terms = [_compiled(run, window, int(burn_in)) for run in runs]
+        return jax.block_until_ready(jnp.sum(jnp.stack(terms)))
 
 
 def plan_runs(

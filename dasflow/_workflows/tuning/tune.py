@@ -16,8 +16,9 @@ from ..._filters.base import Filter
 from ..._model.model import Model
 from ..._numerics.arguments import size
 from ..._numerics.printing import brief
+from ..._numerics.threads import one_blas_thread
 from ..paths.lookup import Setup, look_up, settings_under
-from ..running.arguments import check_pair
+from ..running.arguments import check_pair, largest_side
 from ..running.assimilate import finished, run_record
 from ..running.objectives import Objective
 from ..running.progress import progress_bar
@@ -122,7 +123,10 @@ def tune(
         return sum(_value(free, transforms, run, window, int(burn_in)) for run in runs)
 
     stepper = Stepper(optimiser or default_optimiser(steps, transforms.modules), free, value_at)
-    with progress_bar(steps, "tune", "step", shown=progress) as bar:
+    with (
+        progress_bar(steps, "tune", "step", shown=progress) as bar,
+        one_blas_thread(largest_side(filter, model)),
+    ):
         for step in range(steps):
             parts = [_evaluate(free, transforms, run, window, int(burn_in)) for run in runs]
             loss, gradient = jax.tree.map(lambda *each: sum(each), *parts)
