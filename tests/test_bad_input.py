@@ -68,7 +68,7 @@ MISTAKES = [
     (lambda: run(model(t0=2.0)), "before the model's `t0` = 2.0"),
     (lambda: run(model(df.ODE(decay, 0.1)), ts=1.7e9 + TS), "Check `dt`.*`t0`"),
     (lambda: run(ys=YS.T), r"`ys`.*\(2, 3\).*transposed"),
-    (lambda: run(ys=np.ones((3, 4))), r"`ys`.*\(3, 2\).*\(3, 4\)"),
+    (lambda: run(ys=np.ones((3, 4))), r"`ys`.*\(time, 2\).*4 columns"),
     (lambda: run(ys=YS * np.inf), r"`ys\[0, 0\]` is infinite"),
     (lambda: run(key=None), "`EnKF` draws random numbers"),
     (lambda: run(key=0), "`key` must be one key"),
@@ -159,8 +159,9 @@ def test_faults_in_traced_values_become_a_status():
 def test_what_cannot_fit_in_memory_is_refused(filter, variables, save, message):
     observation = df.Observation(df.Select([0]), 1.0)
     model = df.Model(df.Linear(1.0), observation, df.Gaussian(np.zeros(variables), 1.0))
+    times = np.arange(10**4 if save else 10)
     with pytest.raises(ValueError, match=message):
-        df.assimilate(filter, model, np.arange(10**4), np.zeros(10**4), key=jr.key(0), save=save)
+        df.assimilate(filter, model, times, 0.0 * times, key=jr.key(0), save=save)
 
 
 @pytest.mark.parametrize(

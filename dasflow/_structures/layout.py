@@ -186,12 +186,19 @@ def is_tree(value: Any) -> bool:
     return is_container and not is_array_like(value)
 
 
+def _outer_shape(value: Any) -> tuple[int, ...]:
+    """Its shape, without making an array of a list that may be ragged or traced."""
+    if type(value) in (list, tuple):
+        return (len(value), *(_outer_shape(value[0]) if value else ()))
+    return np.shape(value)
+
+
 def has_structure(value: Any, lead: int = 0) -> bool:
     """Whether states with `lead` more axes in front are anything but plain real vectors."""
     if (
         lead
         and type(value) in (list, tuple)
-        and len({np.shape(x) for x in value if not is_tree(x)}) == 1
+        and len({_outer_shape(x) for x in value if not is_tree(x)}) == 1
     ):
         return any(has_structure(state, lead - 1) and not is_field(state) for state in value[:1])
     if is_tree(value):
@@ -201,7 +208,7 @@ def has_structure(value: Any, lead: int = 0) -> bool:
         )
     try:
         array = as_array(value, "the state")
-    except ArgumentError:  # its owner names the mistake
+    except (ArgumentError, TypeError):  # its owner names the mistake
         return False
     if is_field(value) and array.ndim == lead + 1:
         return bool(np.isnan(array).any() or (lead == 0 and value.dims[0] in value.coords))

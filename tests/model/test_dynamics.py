@@ -91,7 +91,9 @@ def test_solver_decides_between_ito_and_stratonovich(solver, drift):
 
 
 def test_map_gets_the_start_time_and_no_step_at_t0():
-    assert_allclose(path(df.Map(lambda t, x: x + 1 + t), 0.0)[:, 0], [0, 1, 2.3, 3.65])
+    with pytest.warns(UserWarning, match="uneven"):
+        states = path(df.Map(lambda t, x: x + 1 + t), 0.0)
+    assert_allclose(states[:, 0], [0, 1, 2.3, 3.65])
 
 
 def test_simulated_observations_have_their_noise():

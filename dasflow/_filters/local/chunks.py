@@ -47,6 +47,24 @@ def blocks_of(sharding: NamedSharding) -> int:
     return math.prod(sharding.mesh.shape[k] for k in (axes if isinstance(axes, tuple) else [axes]))
 
 
+def taken(
+    x: Float[Array, " state"], indices: np.ndarray, sharding: NamedSharding
+) -> Float[Array, " entry"]:
+    """`x[indices]`, split like `x`. Devices exchange only the entries that they lack."""
+    axes, blocks = sharding.spec[0], blocks_of(sharding)
+    wanted = np.pad(indices % x.size, (0, -indices.size % blocks), "edge").reshape(blocks, -1)
+    halo = halo_of(Lists(wanted, wanted, np.ones(wanted.shape, bool)), blocks, x.size // blocks)
+
+    def on_device(x: Array, sent: Array, entries: Array) -> Array:
+        return jnp.concatenate([x, *lax.all_to_all(x[sent[0]], axes, 0, 0)])[entries[0]]
+
+    first = PartitionSpec(axes)
+    sharded = jax.shard_map(
+        on_device, mesh=sharding.mesh, in_specs=first, out_specs=first, check_vma=False
+    )
+    return sharded(x, *halo)[: indices.size]
+
+
 def over_tiles(
     fn: Callable[..., Any],
     tapers: Callable[[Array, Nearby], Array],

@@ -15,6 +15,7 @@ from ..._distributions.ensemble import Ensemble
 from ..._distributions.marginals import weighted_states
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter, Info
+from ..._filters.local.chunks import taken
 from ..._measurements.measurement import Measurement
 from ..._model.boundary import factorised
 from ..._model.model import Model, blank_state, dtype_of, layout_of_model, sharding_of
@@ -147,6 +148,7 @@ def _cycle(
     )
     given = observation.at(when, now.ys, has_gaps=now.seen is not None, transition=transition)
     given = replace(given, is_repeat=now.repeats).averaged_over(lambda: weighted_states(forecast))
+    given = _seen_in_place(given, model)
     measurement, outputs = given, kept_of_forecast(save, forecast, given, spare_key)
     if observation.reject_beyond is not None:
         measurement, outputs["rejected"], penalty = screened(
@@ -212,6 +214,14 @@ def spread(estimate: Any, model: Model) -> Any:
     return estimate.with_particles(lax.with_sharding_constraint(estimate.particles, by_member))
 
 
+def _seen_in_place(measurement: Measurement, model: Model) -> Measurement:
+    """With a selection that keeps a split state split. XLA's own would gather what it selects."""
+    sharding, variables = sharding_of(model), measurement.variables
+    if sharding is None or variables is None or model.observation.operator is None:
+        return measurement
+    return replace(measurement, operator=lambda t, x: taken(x, np.asarray(variables), sharding))
+
+
 def all_finite(*arrays: Array) -> Bool[Array, ""]:
     return functools.reduce(jnp.logical_and, (jnp.all(jnp.isfinite(array)) for array in arrays))
 
@@ -246,6 +256,6 @@ def _check_columns(ys: Float[Array, "time obs"], model: Model) -> None:
     needed = model.observation.size(blank_state(model))
     if ys.shape[1] != needed:
         raise ArgumentError(
-            f"`ys` must have shape (time, obs) = ({ys.shape[0]}, {needed}), since the observation "
-            f"operator gives {needed} entries, but has shape {ys.shape}."
+            f"`ys` must have shape (time, obs) = (time, {needed}), since the observation "
+            f"operator gives {needed} entries, but has {ys.shape[1]} columns."
         )
