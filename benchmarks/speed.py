@@ -153,6 +153,7 @@ def costs() -> None:
         ),
         "EnKF(40): value, with gradient": _gradient(e, df.EnKF(40, 1.06)),
         "SqrtEnKF(40): value, with gradient": _gradient(e, df.SqrtEnKF(40, 1.02)),
+        "LETKF(7): value, with gradient": _gradient(e, e.filters["letkf"]),
         "AGM(100): value, with gradient": _gradient(e, df.AGM(100)),
         "SDE: bare scan, forecast": _sde_forecasts(),
     }
@@ -235,26 +236,6 @@ print(timed(22) - timed(2))
     row(f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
 
 
-def size() -> None:
-    """Localised Lorenz-96 with 40 members. Memory is the peak of a process of its own."""
-    code = """
-import resource, benchmarks, jax, numpy as np, dasflow as df
-from benchmarks.common import race
-n, cycles = {}, {}
-e = df.experiments.lorenz96(cycles, n)
-localisation = df.Localisation(4.0, range(n), period=n, max_radius=4.0)
-filter = df.{}(40, inflation=1.02, localisation=localisation)
-ys, key = e.data(key=jax.random.key(0))[1], jax.random.key(1)
-_, (later,) = race([lambda: df.assimilate(filter, e.model, e.ts, ys, key=key).mean], 1)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-print(f"{{later / cycles:.3f}} s, {{peak:.2f}} GB")
-"""
-    header("Filter", "400 variables", "4,000", "40,000")
-    for name in ("LETKF", "MixtureFilter"):
-        runs = (code.format(n, cycles, name) for n, cycles in ((400, 30), (4000, 5), (40_000, 2)))
-        row(name, *(_in_new_process(run)[1].strip() for run in runs))
-
-
 if __name__ == "__main__":
     print(f"jax {jax.__version__}, OPENBLAS_NUM_THREADS={os.getenv('OPENBLAS_NUM_THREADS')}")
-    run_named(peers, costs, length, first_result, cores, size)
+    run_named(peers, costs, length, first_result, cores)
