@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._distributions.ensemble import Ensemble
 from .._errors import ArgumentError
-from .._measurements.measurement import Measurement
+from .._measurements.measurement import Measurement, NotGaussianError
+from .._measurements.pseudo import with_gaussian_errors
 from .._model.model import Model
 from .._model.transition import Transition
 from .._numerics.arguments import POSITIVE, Range, instance, setting, size
@@ -75,7 +76,7 @@ class EnsembleFilter(Filter):
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         inflated, earlier = self.before_update(state, measurement, key=key)
-        posterior, info = self.update(inflated, measurement, key=key)
+        posterior, info = self.condition(inflated, measurement, key=key)
         return self.after_update(state, posterior, earlier, info)
 
     @abc.abstractmethod
@@ -83,6 +84,23 @@ class EnsembleFilter(Filter):
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         """The analysis of an ensemble that is already inflated."""
+
+    def condition(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        """`update` for any likelihood. One that whitens gets Gaussian pseudo-observations."""
+        try:
+            return self.update(prior, measurement, key=key)
+        except NotGaussianError:
+            return self.update_as_gaussian(prior, measurement, key=key)
+
+    def update_as_gaussian(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        """`update` with pseudo-observations in place of the likelihood."""
+        gaussian, correction = with_gaussian_errors(measurement, prior.particles)
+        posterior, info = self.update(prior, gaussian, key=key)
+        return posterior, info | {"log_likelihood": info["log_likelihood"] + correction}
 
     def before_update(
         self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray

@@ -16,6 +16,10 @@ from .._numerics.trees import replace
 from .likelihoods import Likelihood
 
 
+class NotGaussianError(ArgumentError):
+    """Something was to be whitened, but the errors have another likelihood."""
+
+
 class Measurement(eqx.Module):
     """What a filter's `analyse` receives: the observation at one time.
 
@@ -29,7 +33,7 @@ class Measurement(eqx.Module):
         noise: the covariance of the observed entries. If it depends on the state, this is its mean
             over the forecast, and `log_likelihood` alone uses each state's own.
         transition: the forecast that led here, for filters that revisit it. None in `analyse`.
-        likelihood: None if the errors are Gaussian. Otherwise only `log_likelihood` works.
+        likelihood: None if the errors are Gaussian. Otherwise nothing can be whitened.
         variables: the variable that each entry observes, where the operator only selects.
         is_repeat: whether the state was analysed, and so inflated, at this time already. None
             stands for no.
@@ -53,6 +57,8 @@ class Measurement(eqx.Module):
     _axes: Any = None
     _full_noise: Any = None  # with the missing entries
     _noise_of: Any = None  # a function of the state
+    _tempering: Any = None  # the likelihood's power, and the log of the factor that it gains
+    _predicted: Any = None  # what `predict_all` gives, whatever the members
 
     def __init__(
         self,
@@ -97,7 +103,33 @@ class Measurement(eqx.Module):
 
     def predict_all(self, particles: Float[Array, "member state"]) -> Float[Array, "member obs"]:
         """The same for each member, with angles on one turn."""
+        if self._predicted is not None:
+            return self._predicted
         return self._unwrap(jax.vmap(self.predict)(particles))
+
+    def predicting(self, later: Float[Array, "member state"]) -> "Measurement":
+        """For an ensemble at an earlier time, whose members have become these."""
+        return replace(self, _predicted=self.predict_all(later), _axes=None)
+
+    def with_values(self, y: Array, variance: Array, centre: Array) -> "Measurement":
+        """Other values with Gaussian errors. Angles count from `centre`, and `y` does not wrap."""
+
+        def unwrapped(t: Array, x: Array) -> Array:
+            return centre + self._wrap(self.predict(x) - centre)
+
+        operator = self.operator if self.period is None else unwrapped
+        new = replace(self, y=self.masked(y), operator=operator, period=None, likelihood=None)
+        new = replace(new, _noise_of=None, _tempering=None, _axes=None)
+        return new.with_noise(as_covariance(variance, y.size, "noise", definite=True))
+
+    def tempered(self, share: Float[Array, ""]) -> tuple["Measurement", Float[Array, ""]]:
+        """The measurement whose likelihood is c times this one's to a power, and log c."""
+        if self.likelihood is not None:
+            return replace(self, _tempering=(share, 0 * share)), 0 * share
+        log_peak = normal_log_density(0 * share, self.noise.half_log_det, self.count)
+        log_c = (1 - share) * log_peak + self.count * jnp.log(share) / 2
+        wider = self.with_noise(self._full_noise.scaled(1 / share))
+        return replace(wider, _tempering=(share, log_c)), log_c
 
     def variances_at(self, particles: Float[Array, "member state"]) -> Float[Array, "#member obs"]:
         """The noise's variance in every entry: one row, or one for each member if they differ."""
@@ -143,10 +175,10 @@ class Measurement(eqx.Module):
     def whiten(self, rows: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """R^(-1/2) times differences in observation space."""
         if self.likelihood is not None:
-            raise ArgumentError(
+            raise NotGaussianError(
                 f"This filter or option needs Gaussian observation errors, but the `likelihood` is "
-                f"{type(self.likelihood).__name__}. Use ParticleFilter, GridFilter or "
-                "MixtureFilter, with no localisation, optimal proposal or adaptive inflation."
+                f"{type(self.likelihood).__name__}. Use GridFilter, or an ensemble filter "
+                "such as MixtureFilter."
             )
         if self.is_exact:
             raise ArgumentError(
@@ -207,17 +239,24 @@ class Measurement(eqx.Module):
     def log_likelihood(self, x: Float[Array, " state"]) -> Float[Array, ""]:
         """log p(y | x) for one state."""
         if self._noise_of is not None:
-            return replace(self.with_noise(self._noise_of(x)), _noise_of=None).log_likelihood(x)
+            own = replace(self.with_noise(self._noise_of(x)), _noise_of=None, _tempering=None)
+            share, log_c = self._tempering or (1, 0)
+            return share * own.log_likelihood(x) + log_c
         if self.likelihood is not None:
-            predicted, y = self.predict(x), self.y
-            if self.period is not None:
-                predicted = y - self._wrap(y - predicted)
-            if self.seen is not None:  # 1 is a valid count, rate and positive value
-                predicted, y = (jnp.where(self.seen, value, 1) for value in (predicted, y))
-            scale = jnp.sqrt(self.noise.variance)
-            return jnp.sum(self.masked(self.likelihood.log_density(y, predicted, scale)))
+            return jnp.sum(self.log_densities(self.predict(x)[None]))
         distance = jnp.sum(self.innovation(x) ** 2)
         return normal_log_density(distance, self.noise.half_log_det, self.count)
+
+    def log_densities(self, predicted: Float[Array, "row obs"]) -> Float[Array, "row obs"]:
+        """The `likelihood` of each entry, for rows of h(x). That of a missing one is zero."""
+        assert self.likelihood is not None
+        y, scale = self.y, jnp.sqrt(self.noise.variance)
+        if self.period is not None:
+            predicted = y - self._wrap(y - predicted)
+        if self.seen is not None:  # 1 is a valid count, rate and positive value
+            predicted, y = (jnp.where(self.seen, value, 1) for value in (predicted, y))
+        values = jax.vmap(self.likelihood.log_density, (None, 0, None))(y, predicted, scale)
+        return self.masked(values if self._tempering is None else self._tempering[0] * values)
 
     def log_evidence(self, gain: Gain, d: Float[Array, "... obs"]) -> Float[Array, "..."]:
         """log N(y; Hm, HPHᵀ + R) for a Gaussian with this `gain` and innovation `d`."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.ensemble import Ensemble
 from ..._errors import ArgumentError
 from ..._measurements.measurement import Measurement
+from ..._measurements.pseudo import with_gaussian_errors
 from ..._model.model import Model
 from ..._model.ode import Differential
 from ..._model.transition import Transition
@@ -106,6 +107,10 @@ class MollifiedEnKF(KalmanFlow):
     ) -> tuple[Ensemble, Info]:
         if not isinstance(state, MollifiedEnsemble):  # a lone analysis has no model to run
             return super().analyse(state, measurement, key=key)
+        if measurement.likelihood is not None:
+            gaussian, correction = with_gaussian_errors(measurement, state.particles)
+            posterior, info = self.analyse(state, gaussian, key=key)
+            return posterior, info | {"log_likelihood": info["log_likelihood"] + correction}
         transition, t, keys = measurement.transition, measurement.t, jr.split(key, 3)
         steps = self._steps(transition)
         hat = (

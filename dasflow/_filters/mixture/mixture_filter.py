@@ -1,14 +1,15 @@
 """The recommended filter: a kernel mixture that picks how Gaussian to be in each cycle."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
 from jax.nn import log_softmax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.fitting import standard_scale
@@ -20,12 +21,18 @@ from ..._numerics import draws
 from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, optional, setting
 from ..._numerics.factors import contrasts, from_contrasts, gram_root, in_own_span, safe_sqrt
 from ..._numerics.gain import Gain, Spectrum, spectrum
+from ..._numerics.loops import either
+from ..._numerics.trees import replace, select
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..gaussian.square_root import rotated
 from ..local.localisation import Localisation
 from ..local.mixture import Kernels, local_mixture
 from ..parts.inflation import AdaptiveInflation
+
+# Localisation removes much of the sampling error, so the default inflation trusts the members as if
+# they were this many times more. It was fitted on the standard and the hard Lorenz-96.
+_LOCAL_CONFIDENCE = 4
 
 
 class MixtureFilter(EnsembleFilter):
@@ -38,8 +45,8 @@ class MixtureFilter(EnsembleFilter):
     The diagnostic `bandwidth` is that h.
 
     With localisation each variable has its own h and weights, and gets the local mixture's mean
-    and variance. With a non-Gaussian likelihood h is 0: the members are weighted as they are, and
-    it cannot be localised.
+    and variance. With a non-Gaussian likelihood the members are weighted as they are, with h = 0.
+    If too few would count, or with localisation, Gaussian pseudo-observations stand in for it.
 
     Args:
         members: the ensemble size.
@@ -51,13 +58,14 @@ class MixtureFilter(EnsembleFilter):
         regularisation: the jitter of copies, as in `ParticleFilter`. A localised filter makes
             no copies.
         inflation: a factor or an `Inflation`. The default is `AdaptiveInflation()`, or none
-            with a non-Gaussian likelihood.
+            where members are weighted by a non-Gaussian likelihood.
         localisation: a `Localisation`.
     """
 
     bandwidth: Float[Array, ""]
     effective_share: Float[Array, ""] | None
     regularisation: Float[Array, ""] | None
+    _copies: int = eqx.field(static=True, default=1, repr=False)
 
     def __init__(
         self,
@@ -89,6 +97,20 @@ class MixtureFilter(EnsembleFilter):
             measurement = measurement.with_axes_of(state.particles)
         return super().analyse(state, measurement, key=key)
 
+    def for_copies(self, copies: int) -> Self:
+        return replace(super().for_copies(copies), _copies=copies * self._copies)
+
+    def condition(
+        self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        if measurement.likelihood is None or self.localisation is not None:
+            return super().condition(prior, measurement, key=key)
+        return either(
+            _can_be_weighted(prior, measurement),
+            lambda: self.update(prior, measurement, key=key),
+            lambda: self.update_as_gaussian(prior, measurement, key=key),
+        )
+
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
@@ -110,7 +132,11 @@ class MixtureFilter(EnsembleFilter):
         else:
             evidence = jax.vmap(measurement.log_likelihood)(prior.particles)
             h, mixture = jnp.zeros((), A.dtype), KernelMixture(log_softmax(evidence), A, A[:0])
-        members = _redrawn(mixture, self.regularisation, key)
+        # Scott's rule for one state. For several side by side it would blur them all.
+        dimensions = min(prior.particles.shape[1] // self._copies, A.shape[1])
+        width = self.regularisation
+        width = None if width is None else width * scott_bandwidth(prior.members, dimensions)
+        members = _redrawn(mixture, width, key)
         return prior.with_particles(prior.mean + to_state(members)), {
             "log_likelihood": reweight(log_weights_or_equal(prior), evidence)[1],
             "bandwidth": h,
@@ -153,14 +179,35 @@ class MixtureFilter(EnsembleFilter):
 
 
 class _DefaultInflation(AdaptiveInflation):
-    """The default, which must not refuse a likelihood that the filter itself takes."""
+    """The default, which leaves alone members that a likelihood will weight as they are."""
 
     def before(
         self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
     ) -> tuple[Ensemble, Info]:
-        if measurement.likelihood is not None:
-            return forecast, {}
-        return super().before(forecast, measurement, key=key, is_local=is_local)
+        scheme: AdaptiveInflation = self
+        if is_local and self.confidence is None:
+            confidence = jnp.asarray(
+                _LOCAL_CONFIDENCE * (forecast.members - 1), forecast.mean.dtype
+            )
+            scheme = replace(self, confidence=confidence)
+        inflated = AdaptiveInflation.before(
+            scheme, forecast, measurement, key=key, is_local=is_local
+        )
+        if measurement.likelihood is None or is_local:
+            return inflated
+        one = jnp.ones_like(inflated[1]["inflation"])
+        unchanged = forecast, {"inflation": one, "log_likelihood": 0 * one}
+        return select(_can_be_weighted(forecast, measurement), unchanged, inflated)
+
+
+def _can_be_weighted(prior: Ensemble, measurement: Measurement) -> Bool[Array, ""]:
+    """Whether the likelihood leaves three effective members for each entry, or nearly all."""
+    evidence = jnp.sum(measurement.log_densities(measurement.predict_all(prior.particles)), axis=1)
+    needed = jnp.minimum(3 * measurement.count, 0.9 * prior.members)
+    is_possible = jnp.max(evidence) > -jnp.inf
+    return is_possible & (
+        effective_size(log_softmax(jnp.where(is_possible, evidence, 0))) >= needed
+    )
 
 
 def _pull(h: Float[Array, ""]) -> Float[Array, ""]:
@@ -195,19 +242,20 @@ def _conditioned(
 
 
 def _redrawn(
-    mixture: KernelMixture, regularisation: Array | None, key: PRNGKeyArray
+    mixture: KernelMixture, width: Array | None, key: PRNGKeyArray
 ) -> Float[Array, "member n"]:
-    """Draws with the mixture's mean and unbiased covariance."""
+    """Draws with the mixture's mean and unbiased covariance, and a jitter of this `width`."""
     N, factor = mixture.centres.shape[0], gram_root(mixture.unbiased_factor)
     pick_key, noise_key = jr.split(key)
     picks = Systematic()(jnp.exp(mixture.log_weights), N, key=pick_key)
     # A copy's jitter joins its kernel's noise, so that one draw serves for both.
     kernel = gram_root(mixture.factor) if len(mixture.factor) else jnp.zeros_like(factor)
     white = draws.normal(noise_key, (N, len(factor)), factor.dtype)
-    noise = white @ kernel
-    if regularisation is not None:
-        jitter = scott_bandwidth(N, len(factor)) * regularisation * factor
-        wider = gram_root(jnp.concatenate([kernel, jitter]))
-        noise = jnp.where(is_copied(picks)[:, None], white @ wider, noise)
-    members = mixture.centres[picks] + noise
+    members = mixture.centres[picks] + white @ kernel
+    if width is not None:
+        # Copies are pulled in as they are jittered. Else they would be wider than the rest in
+        # every direction, and the next weights, which favour them again, would widen those.
+        wider = gram_root(jnp.concatenate([_pull(width) * kernel, width * factor]))
+        pulled = mixture.mean + _pull(width) * (mixture.centres[picks] - mixture.mean)
+        members = jnp.where(is_copied(picks)[:, None], pulled + white @ wider, members)
     return match_moments(members, mixture.mean, math.sqrt(1 - 1 / N) * factor)

@@ -13,6 +13,7 @@ from ..._distributions.ensemble import Ensemble
 from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
 from ..._measurements.measurement import Measurement
+from ..._measurements.pseudo import with_gaussian_errors
 from ..._numerics.arguments import COVARIANCE, FRACTION, POSITIVE, Range, optional, setting
 from ..._numerics.covariance import as_covariance, covariance_setting
 from ..._numerics.factors import safe_sqrt
@@ -154,6 +155,7 @@ class AdaptiveInflation(Inflation):
     def before(
         self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
     ) -> tuple[Ensemble, Info]:
+        measurement, _ = with_gaussian_errors(measurement, forecast.particles, for_inflation=True)
         Y, d = measurement.anomalies(forecast.particles)
         if not is_local:
             Y, d = measurement.spectrum(Y, d)
