@@ -45,6 +45,11 @@ class Filter(eqx.Module):
         gathered in `result.diagnostics`.
         """
 
+    @property
+    def looks_back(self) -> int:
+        """How many intervals before the present one it asks of `Transition.earlier`."""
+        return 0
+
     def ranges(self) -> dict[str, Range]:
         """The values that each setting may take, by field name. `tune` stays inside them."""
         return {}

@@ -35,6 +35,10 @@ class Discrete(Dynamics):
     def longest_step(self) -> float | None:
         return self.dt
 
+    @property
+    def draws(self) -> bool:
+        return "key" in self.needs
+
     def advance(
         self, particles: Float[Array, "member state"], interval: Interval, key: PRNGKeyArray
     ) -> Float[Array, "member state"]:

@@ -15,6 +15,7 @@ from .._numerics.arguments import COVARIANCE, Range
 from .._numerics.covariance import Covariance, noise_setting
 from .._numerics.dependence import reads_first
 from .._numerics.stepping import Interval, Line
+from .._numerics.trees import replace
 from .._structures.layout import flat_covariance
 from .calls import Frame, adapted, evaluate, takes_state, time_of
 
@@ -70,6 +71,15 @@ class Dynamics(eqx.Module):
                 "These dynamics draw random numbers with their `key`, so they need a filter with "
                 "members, such as ParticleFilter or EnKF."
             )
+
+    @property
+    def draws(self) -> bool:
+        """Whether `advance` may use its key."""
+        return True
+
+    def quiet(self) -> "Dynamics":
+        """The same without `noise`, and without any other noise that can be switched off."""
+        return self if self.noise is None else replace(self, noise=None)
 
     @property
     def is_adaptive(self) -> bool:

@@ -72,6 +72,10 @@ class External(Discrete):
     def needs(self) -> frozenset[str]:
         return needs_of(self.noise, 1) | needs_of(self.fn)
 
+    @property
+    def draws(self) -> bool:
+        return "rng" in [parameter.name for parameter in required(self.fn)[2:]]
+
     def flattened(self, frame: Frame) -> "External":
         if "u" in needs_of(self.fn) and frame.inputs is None:
             raise ArgumentError("`fn` takes `u`, so it needs inputs: Model(..., inputs=).")
@@ -107,7 +111,7 @@ class External(Discrete):
     def _move(self, when: Moment, x: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
         layout, offered = self._layout, {"dt": float(when.dt), "u": when.u}
         extras = {name: offered[name] for name in needs_of(self.fn)}
-        if "rng" in [parameter.name for parameter in required(self.fn)[2:]]:
+        if self.draws:
             extras["rng"] = np.random.default_rng(seed)
         try:
             given = x.copy() if layout is None else layout.unflatten(x.copy(), 0.0)

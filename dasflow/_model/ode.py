@@ -129,6 +129,10 @@ class ODE(Differential):
         super().__init__(drift, dt, solver, stepsize_controller, max_steps)
         self.noise = optional_noise(noise)
 
+    @property
+    def draws(self) -> bool:
+        return False
+
     def advance(
         self, particles: Float[Array, "member state"], interval: Interval, key: PRNGKeyArray
     ) -> Float[Array, "member state"]:

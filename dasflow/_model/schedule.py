@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._errors import ArgumentError, Status
 from .._numerics.arguments import is_traced, to_numpy
 from .._numerics.stepping import Interval, Moment, loop_of
-from .._numerics.trees import built
+from .._numerics.trees import built, replace
 from .dynamics import Dynamics
 from .pieces import Span
 from .transition import Transition
@@ -33,6 +33,7 @@ class Schedule(eqx.Module):
         span: where the dynamics take inputs, each interval's pieces.
         inputs: where the observation takes inputs, their row at each time.
         sites: those of a network that moves.
+        recent: for a filter that looks back, the intervals and spans up to each, newest first.
     """
 
     times: Float[Array, " time"]
@@ -41,6 +42,7 @@ class Schedule(eqx.Module):
     span: Span | None = None
     inputs: Float[Array, "time ..."] | None = None
     sites: Any = None
+    recent: tuple[Interval, Span | None] | None = None
 
     @property
     def moment(self) -> Moment:
@@ -49,7 +51,13 @@ class Schedule(eqx.Module):
 
     def transition(self, dynamics: Dynamics, table: Interval | None) -> Transition:
         """That of one cycle."""
-        return Transition(dynamics, self.intervals, self.span, table)
+        return Transition(dynamics, self.intervals, self.span, table, _recent=self.recent)
+
+    def looking_back(self, lag: int) -> "Schedule":
+        """Without its first `lag` cycles, which live on in `recent`."""
+        rows = np.arange(lag, self.times.size)[:, None] - np.arange(lag + 1)
+        recent = jax.tree.map(lambda x: x[rows], (self.intervals, self.span))
+        return replace(jax.tree.map(lambda x: x[lag:], self), recent=recent)
 
 
 def as_times(ts: Any) -> Any:
@@ -85,7 +93,7 @@ def relative_error(times: Any) -> float:
 
 def make_schedule(
     dynamics: Dynamics,
-    start: Float[Array, " 3"],
+    start: Float[Array, "... 3"],
     times: Any,
     dtype: Any,
     *,
@@ -94,21 +102,23 @@ def make_schedule(
 ) -> tuple[Schedule, Float[Array, "time+1 3"]]:
     """The schedule from the clock `start` through `times`, and the clocks of all of them.
 
+    With several clocks in `start`, it begins with the cycles between those.
     `leeway` is the part of a step by which an interval may miss a whole number of them.
     """
     traced = is_traced(start) or is_traced(times)
     xp: Any = jnp if traced else np
+    start = start.reshape(-1, 3)
     if not is_traced(times):
         _check_order(times)
     if not traced:
-        _check_start(float(from_clock(start)), times, resumed)
-    clocks = xp.concatenate([xp.asarray(start)[None], to_clock(times)])
+        _check_start(float(from_clock(start[-1])), times, resumed)
+    clocks = xp.concatenate([xp.asarray(start), to_clock(times)])
     edges = from_clock(clocks)
     durations = xp.diff(clocks, axis=0).sum(axis=-1) if traced else np.diff(edges)
 
     # A first time that equals the start up to its own rounding is the start.
     rounding = relative_error(times) * xp.abs(edges[1:])
-    is_first = xp.arange(times.size) == 0
+    is_first = xp.arange(durations.size) == len(start) - 1
     at_start = is_first & (not resumed) & (xp.abs(durations) <= rounding / 2)
     durations = xp.where(at_start, 0, durations)
 

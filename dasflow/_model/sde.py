@@ -86,6 +86,9 @@ class SDE(Differential):
     def needs(self) -> frozenset[str]:
         return super().needs | needs_of(self.diffusion)
 
+    def quiet(self) -> "SDE":
+        return replace(self, diffusion=lambda t, x: jnp.zeros_like(x))
+
     def flattened(self, frame: Frame) -> Differential:
         diffusion = adapted(self.diffusion, "diffusion", frame, "spread")
         if not callable(diffusion):

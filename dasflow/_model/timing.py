@@ -31,16 +31,22 @@ class Timetable(NamedTuple):
 
 
 def timetable(
-    model: Model, times: Any, start: Any = None, inputs: Inputs | None = None
+    model: Model, times: Any, start: Any = None, inputs: Inputs | None = None, lag: int = 0
 ) -> Timetable:
     """The cycles through `times` from the model's `t0`, or from the clock `start` of a run.
 
-    `inputs` stand in for the model's own.
+    `inputs` stand in for the model's own. With a `lag`, `start` has that many more clocks before
+    it, and so have those that come back.
     """
     model = model if inputs is None else replace(model, inputs=inputs)
+    whole = _timetable(model, times, start, lag)
+    return whole._replace(schedule=whole.schedule.looking_back(lag)) if lag else whole
+
+
+def _timetable(model: Model, times: Any, start: Any, lag: int) -> Timetable:
     schedule, clocks = make_schedule(
         model.dynamics,
-        to_clock(model.t0) if start is None else start,
+        to_clock(model.t0)[None].repeat(lag + 1, axis=0) if start is None else start,
         times,
         dtype_of(model),
         resumed=start is not None,
@@ -54,9 +60,10 @@ def timetable(
             )
         return Timetable(schedule, None, clocks)
     edges = from_clock(clocks)
-    edges[0] = edges[1] if schedule.intervals.duration[0] == 0 else edges[0]
-    _check_clock(model, edges)
-    _check_even(model, edges if start is not None else edges[1:])
+    if schedule.intervals.duration[lag] == 0:
+        edges[: lag + 1] = edges[lag + 1]
+    _check_clock(model, edges[lag:])
+    _check_even(model, edges[lag + (start is None) :])
     if model.inputs is None:
         return Timetable(schedule, None, clocks)
     return Timetable(

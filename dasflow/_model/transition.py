@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._distributions.gaussian import FactoredGaussian
+from .._errors import ArgumentError
 from .._numerics.covariance import Covariance
 from .._numerics.factors import triangularise
 from .._numerics.stepping import Interval, Moment
@@ -39,6 +41,7 @@ class Transition(eqx.Module):
     _table: Interval | None = None
     # For a piece of continuous dynamics: the whole interval's noise, and whether it is due here.
     _whole: tuple[Moment, Bool[Array, ""]] | None = None
+    _recent: tuple[Interval, Span | None] | None = None  # this and earlier ones, newest first
 
     @property
     def has_pieces(self) -> bool:
@@ -70,6 +73,25 @@ class Transition(eqx.Module):
         """The moved members, and where they were before the `additive_noise`."""
         both = particles, particles
         return self.through_pieces(lambda piece, both, key: piece._drawn(both[0], key), both, key)
+
+    def without_noise(
+        self, particles: Float[Array, "member state"]
+    ) -> Float[Array, "member state"]:
+        """Move all members by one fixed map. Noise that cannot be switched off is common to all."""
+        quiet, key = replace(self, dynamics=self.dynamics.quiet()), jr.key(0)
+        if not quiet.dynamics.draws:
+            return quiet.sample(particles, key=key)
+        return jax.vmap(lambda x: quiet.sample(x[None], key=key)[0])(particles)
+
+    def earlier(self, age: Any) -> "Transition":
+        """The transition of `age` cycles ago, up to the filter's `looks_back`.
+
+        Those before the start of a run take no time.
+        """
+        if self._recent is None:
+            raise ArgumentError("`Transition.earlier` needs a filter that declares `looks_back`.")
+        interval, span = jax.tree.map(lambda rows: rows[age], self._recent)
+        return Transition(self.dynamics, interval, span, self._table)
 
     def additive_noise(self, state_size: int) -> Covariance | None:
         """The covariance of the noise that is added at the end of the interval, if any is."""

@@ -134,7 +134,8 @@ def run_record(
     save = instance(save or _NOTHING_MORE, "save", Save, "Save(states=True)")
     if state is not None:
         instance(state, "state", RunState, "the `.state` of an earlier result")
-    cycles, clocks = make_cycles(model, record, state)
+    lag = filter.looks_back
+    cycles, clocks = make_cycles(model, record, state, lag)
     take_last_error()
     estimate = None if state is None else flat_of(state.estimate)
     filter, key = prepared(filter, model, [record], is_fixed=True), key_for(filter, key)
@@ -153,15 +154,16 @@ def run_record(
     failed_at: Any
     if is_traced(carry.completed):
         done, failed_at = carry.completed, jnp.where(carry.is_ok, -1, carry.completed)
-        clock = jnp.asarray(clocks)[done]
+        clock = jnp.asarray(clocks)[done + jnp.arange(lag + 1, dtype=done.dtype)]
     else:
         done = np.asarray(carry.completed)[()]
-        clock, failed_at = clocks[done], np.int32(-1) if done == record.times.size else done
+        clock = clocks[done : done + lag + 1]
+        failed_at = np.int32(-1) if done == record.times.size else done
     return built(
         Result,
-        times=from_clock(clocks[1:]),
+        times=from_clock(clocks[lag + 1 :]),
         state=built(
-            RunState, estimate=carry.estimate, cycles=cycles.numbers[0] + done, _clock=clock
+            RunState, estimate=carry.estimate, cycles=cycles.numbers[0] + done, _clock=clock.ravel()
         ),
         status=carry.status,
         failed_at=failed_at,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._errors import ArgumentError
 from ..._model.model import Model
 from ..._model.schedule import Schedule
 from ..._model.timing import timetable
@@ -53,11 +54,20 @@ class Cycles(eqx.Module):
 
 
 def make_cycles(
-    model: Model, record: Record, state: RunState | None = None
+    model: Model, record: Record, state: RunState | None = None, lag: int = 0
 ) -> tuple[Cycles, Float[Array, "time+1 3"]]:
-    """The cycles of a run from the model's start or from `state`, and their clocks."""
+    """The cycles of a run from the model's start or from `state`, and their clocks.
+
+    `lag` is the filter's `looks_back`. So many earlier clocks come first.
+    """
     start = None if state is None else clock_of(state)
-    schedule, table, clocks = timetable(model, record.times, start, record.inputs)
+    if start is not None and start.size != 3 * (lag + 1):
+        raise ArgumentError(
+            f"`state` does not fit this filter: it is from one with a lag of "
+            f"{start.size // 3 - 1}, "
+            f"and this one's is {lag}."
+        )
+    schedule, table, clocks = timetable(model, record.times, start, record.inputs, lag)
     schedule = replace(schedule, sites=record.sites)
     numbers: Any = np.arange(record.times.size, dtype=np.int32)
     if state is not None:
@@ -97,7 +107,10 @@ def in_one_structure(each: list[Cycles]) -> list[Cycles]:
         never = np.zeros(each[0].numbers.size, bool)
         each = [c if c.repeats is not None else replace(c, repeats=never) for c in each]
     places: list[Callable[[Any], Interval]] = [lambda c: c.schedule.intervals]
+    looks_back = each[0].schedule.recent is not None
+    places += [lambda c: c.schedule.recent[0]] * looks_back
     if each[0].table is not None:
+        places += [lambda c: c.schedule.recent[1].loop] * looks_back
         places += [lambda c: c.schedule.span.loop, lambda c: c.table]
         rows = max(c.table.start.size for c in each if c.table is not None)
         each = [replace(c, table=jax.tree.map(lambda x: _padded(x, rows), c.table)) for c in each]

@@ -40,16 +40,16 @@ class RunState(eqx.Module):
 
     estimate: Any
     cycles: Int[Array, ""]
-    _clock: Float[Array, " 3"]
+    _clock: Float[Array, " 3*(lag+1)"]  # after those of the times that the filter looks back to
 
     @property
     def time(self) -> Any:
         """The time at which the estimate holds."""
-        return from_clock(self._clock)
+        return from_clock(self._clock[..., -3:])
 
 
-def clock_of(state: RunState) -> Float[Array, " 3"]:
-    """The state's exact time."""
+def clock_of(state: RunState) -> Float[Array, " 3*(lag+1)"]:
+    """The state's exact time, after those that its filter looks back to."""
     return state._clock
 
 

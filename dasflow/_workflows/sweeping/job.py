@@ -67,7 +67,7 @@ class Job:
     def __init__(self, group: Group, plan: Plan):
         self._plan, model = plan, group.first.model
         self.places = (group.indices[:, None] * plan.repeats + np.arange(plan.repeats)).ravel()
-        cycles, source = stacked_cycles(model, plan), None
+        cycles, source = stacked_cycles(model, plan, group.first.filter.looks_back), None
         if plan.draws_twins and not plan.resimulate:
             own = make_cycles(plan.model, plan.records[0])[0]
             source = for_compiling(plan.model, plan.records[0].inputs), own.schedule, own.table
@@ -121,9 +121,9 @@ class Job:
         }
 
 
-def stacked_cycles(model: Model, plan: Plan) -> Cycles:
+def stacked_cycles(model: Model, plan: Plan, lag: int = 0) -> Cycles:
     """The cycles of all records, with one more leading axis."""
-    each = [make_cycles(model, record)[0] for record in plan.records]
+    each = [make_cycles(model, record, lag=lag)[0] for record in plan.records]
     if plan.draws_twins:
         each = [
             replace(

@@ -95,7 +95,9 @@ def plan_runs(
     objective = objective_of(objective, "objective", LOSSES, records[0].truth is not None)
     for record in records:
         check_scores_clock({"objective": objective}, filter, model, record, key)
-    all_cycles = [make_cycles(model, record)[0] for record in records] * size(repeats, "repeats")
+    all_cycles = [
+        make_cycles(model, record, lag=filter.looks_back)[0] for record in records
+    ] * size(repeats, "repeats")
     counts = [check_burn_in(burn_in, cycles.numbers.size) for cycles in all_cycles]
     filter, model = (
         prepared(filter, model, records, is_fixed=is_fixed),
