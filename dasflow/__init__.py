@@ -31,6 +31,9 @@ from ._filters.flow.exchange import Nannuru, Reich
 from ._filters.flow.mollified import MollifiedEnKF
 from ._filters.gaussian.enkf import EnKF
 from ._filters.gaussian.square_root import ETKF, LETKF, SqrtEnKF
+from ._filters.iterative.ienks import IEnKS
+from ._filters.iterative.look_back import LookBack
+from ._filters.iterative.var4d import Var4D
 from ._filters.local.localisation import Localisation
 from ._filters.local.tapers import GaspariCohn, GaussianTaper, Taper
 from ._filters.mixture.agm import AGM, KernelEnsemble
@@ -121,6 +124,7 @@ __all__ = [
     "GaussianTaper",
     "GridDensity",
     "GridFilter",
+    "IEnKS",
     "Increments",
     "Inflation",
     "Inputs",
@@ -134,6 +138,7 @@ __all__ = [
     "Linear",
     "Localisation",
     "LogDensity",
+    "LookBack",
     "LowRankEnsemble",
     "Map",
     "MaximumEntropy",
@@ -174,6 +179,7 @@ __all__ = [
     "Taper",
     "Transition",
     "Tuned",
+    "Var4D",
     "analyse",
     "assimilate",
     "augment",

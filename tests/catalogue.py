@@ -45,6 +45,8 @@ def in_units(filter, scale, origin=0.0, order=(0, 1)):
         return df.GridFilter(converted(filter.low), converted(filter.high), filter.points)
     if isinstance(filter, df.MaximumEntropy):
         return df.MaximumEntropy(filter.members, climate(scale, origin), filter.inflation)
+    if isinstance(filter, df.Var4D):
+        return df.Var4D((filter.background * np.square(scale))[np.array(order)], filter.lag)
     if isinstance(filter, df.Bounded):
         return df.Bounded(filter.filter, converted(filter.low), converted(filter.high))
     return filter
@@ -82,6 +84,9 @@ CASES = {
     "Bounded": Case(lambda x: df.Bounded(df.EnKF(60, x), [-40.0, -np.inf], [np.inf, 50.0])),
     "GMMDO": Case(lambda x: df.GMMDO(60, 2, df.BIC(2), inflation=x), False),
     "MaximumEntropy": Case(lambda x: df.MaximumEntropy(60, climate(), x), False),
+    "LookBack": Case(lambda x: df.LookBack(df.SqrtEnKF(60), 2, inflation=x)),
+    "IEnKS": Case(lambda x: df.IEnKS(60, 2, x)),
+    "Var4D": Case(lambda x: df.Var4D([0.35 * x, 0.4], 1)),
     "GridFilter": Case(lambda x: df.GridFilter([-7 * x, -7], [7, 7], 64)),
 }
 

@@ -207,6 +207,8 @@ def test_the_order_of_variables_does_not_matter(case):
 def test_an_empty_observation_in_mid_interval_changes_nothing(case):
     if case.needs_additive_noise:
         pytest.skip("its noise comes once in each interval, so the dynamics are not continuous")
+    if isinstance(case.make(1.0), df.Var4D):
+        pytest.skip("its background applies one row back, wherever that is")
     errors, kept = [], np.array([0, 1, 3, 4, 5])
     for seed in range(24):
         ys, settings = drawn(seed)

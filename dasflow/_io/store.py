@@ -24,6 +24,8 @@ from .._distributions.structured import Structured
 from .._errors import ArgumentError
 from .._files import atomic
 from .._filters.flow.mollified import MollifiedEnsemble
+from .._filters.iterative.var4d import Trajectory
+from .._filters.iterative.window import Window
 from .._filters.mixture.agm import KernelEnsemble
 from .._filters.particle.proposals import NoisyEnsemble
 from .._measurements.likelihoods import NegativeBinomial, Poisson, StudentT
@@ -60,6 +62,8 @@ _SINCE_2: dict[str, type] = {
     "StudentT": StudentT,
     "Poisson": Poisson,
     "NegativeBinomial": NegativeBinomial,
+    "Window": Window,
+    "Trajectory": Trajectory,
     "Leaf": Leaf,
     "Field": Field,
     "Coordinate": Coordinate,

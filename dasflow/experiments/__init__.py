@@ -9,9 +9,10 @@ from ._flows import (
     reich_lorenz63,
     reich_single_step,
 )
+from ._non_gaussian import growth, ikeda, log_lorenz96, non_gaussian_lorenz96, partial_lorenz63
 from ._records import lynx_hare, nile
 from ._sondergaard import double_well_diffusion, sudden_expansion
-from ._standard import hard_lorenz96, kuramoto_sivashinsky, lorenz63, lorenz96
+from ._standard import hard_lorenz96, infrequent_lorenz96, kuramoto_sivashinsky, lorenz63, lorenz96
 from ._stordal import bernoulli, stordal_lorenz96
 
 __all__ = [
@@ -19,13 +20,19 @@ __all__ = [
     "bernoulli",
     "brownian_double_well",
     "double_well_diffusion",
+    "growth",
     "hard_lorenz96",
+    "ikeda",
+    "infrequent_lorenz96",
     "kuramoto_sivashinsky",
     "langevin",
+    "log_lorenz96",
     "lorenz63",
     "lorenz96",
     "lynx_hare",
     "nile",
+    "non_gaussian_lorenz96",
+    "partial_lorenz63",
     "random_walk",
     "reich_langevin",
     "reich_lorenz63",

@@ -5,8 +5,11 @@ import numpy as np
 
 from .. import systems
 from .._distributions.gaussian import Gaussian
+from .._errors import ArgumentError
 from .._filters.gaussian.enkf import EnKF
 from .._filters.gaussian.square_root import LETKF, SqrtEnKF
+from .._filters.iterative.ienks import IEnKS
+from .._filters.iterative.look_back import LookBack
 from .._filters.local.localisation import Localisation
 from .._filters.mixture.mixture_filter import MixtureFilter
 from .._filters.particle.particle_filter import ParticleFilter
@@ -17,6 +20,9 @@ from .._model.ode import ODE
 from .._model.select import Select
 from .._model.simulate import simulate
 from ._experiment import Experiment, every
+
+# By the interval: DAPPER's members, lag and score.
+_INFREQUENT = {0.2: (20, 4, 0.31), 0.4: (20, 2, 0.40), 0.6: (25, 1, 0.46)}
 
 
 def lorenz63(cycles: int = 2000) -> Experiment:
@@ -63,6 +69,17 @@ def hard_lorenz96(cycles: int = 1000) -> Experiment:
     }
     expected = {"sqrt": 0.80, "letkf": 0.79}
     return Experiment(model, every(0.4, cycles), filters, expected, min(50, cycles // 5))
+
+
+def infrequent_lorenz96(cycles: int = 1000, interval: float = 0.4) -> Experiment:
+    """Lorenz-96 with every variable observed every 0.2, 0.4 or 0.6, with variance 1."""
+    model = Model(ODE(systems.Lorenz96(), dt=0.05), Observation(noise=1.0), _near_rest(40))
+    if interval not in _INFREQUENT:
+        raise ArgumentError(f"`interval` must be 0.2, 0.4 or 0.6, but got {interval}.")
+    members, lag, recorded = _INFREQUENT[interval]
+    filters = {"look-back": LookBack(MixtureFilter(members), lag), "ienks": IEnKS(members, lag)}
+    ts = every(interval, cycles)
+    return Experiment(model, ts, filters, {"ienks": recorded}, min(50, cycles // 5))
 
 
 def kuramoto_sivashinsky(cycles: int = 2000) -> Experiment:

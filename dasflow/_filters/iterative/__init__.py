@@ -1,0 +1,1 @@
+"""Filters that go back some observations, and run the model again."""

@@ -1,0 +1,176 @@
+"""The iterative ensemble Kalman smoother of Bocquet and Sakov (2014), used as a filter."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._measurements.measurement import Measurement
+from ..._measurements.pseudo import with_gaussian_errors
+from ..._model.model import Model
+from ..._numerics.arguments import POSITIVE, Range, instance, setting, size
+from ..._numerics.factors import contrasts, from_contrasts
+from ..._numerics.gain import Gain
+from ..._numerics.loops import while_loop
+from ..base import Info
+from ..gaussian.square_root import SqrtEnKF, rotated
+from ..local.localisation import Localisation
+from ..parts.inflation import AdaptiveInflation, Inflation, stretched
+from .window import Window, Windowed, check_has_model
+
+# The local form linearises by differences over this part of the spread.
+_BUNDLE = 0.1
+
+Run = Callable[[Float[Array, "member cause"]], Float[Array, "member state"]]
+
+
+class _Iterate(NamedTuple):
+    """The mean's shift and the analysis anomalies, globally in terms of the prior's factor."""
+
+    shift: Array
+    anomalies: Array
+    log_likelihood: Float[Array, ""]
+    change: Float[Array, ""]  # of the shift, as a mean square in units of the prior's spread
+    passes: Int[Array, ""]
+
+
+class IEnKS(Windowed):
+    """Finds the most likely state of `lag` observations ago by Gauss-Newton steps in the ensemble.
+
+    Each observation is used once, and the model's noise is estimated with the state. The global
+    form linearises over the latest analysis ensemble. The local one does so over a narrow bundle of
+    members, and solves for each variable apart. The diagnostics are those of `LookBack`.
+
+    Args:
+        members: the ensemble size.
+        lag: the number of intervals to go back.
+        inflation: a factor for the earlier anomalies.
+        adaptive: an `Inflation` after that factor, or None. The default is the finite-size one,
+            `AdaptiveInflation()`.
+        iterations: the most steps in a cycle.
+        tolerance: stop when a step moves the mean by less than this part of the prior's spread.
+        rotate: as in `SqrtEnKF`.
+        localisation: a `Localisation`.
+    """
+
+    members: int = eqx.field(static=True)
+    lag: int = eqx.field(static=True)
+    inflation: Float[Array, "..."]
+    adaptive: Inflation | None
+    iterations: int = eqx.field(static=True)
+    tolerance: Float[Array, ""]
+    rotate: bool = eqx.field(static=True)
+    localisation: Localisation | None
+
+    def __init__(
+        self,
+        members: int,
+        lag: int = 1,
+        inflation: Any = 1.0,
+        *,
+        adaptive: Inflation | None = AdaptiveInflation(),  # noqa: B008  (it is immutable)
+        iterations: int = 10,
+        tolerance: Any = 0.01,
+        rotate: bool = True,
+        localisation: Localisation | None = None,
+    ):
+        self.members, self.lag = size(members, "members", minimum=2), size(lag, "lag")
+        self.inflation = setting(inflation, "inflation", POSITIVE, ndim=(0, 1))
+        self.adaptive = instance(adaptive, "adaptive", Inflation | None, "AdaptiveInflation()")
+        self.iterations, self.rotate = size(iterations, "iterations"), bool(rotate)
+        self.tolerance = setting(tolerance, "tolerance", POSITIVE)
+        self.localisation = localisation
+        self._kalman()  # checks them
+
+    def ranges(self) -> dict[str, Range]:
+        return {"inflation": POSITIVE, "tolerance": POSITIVE}
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> Window:
+        return self.opened(Ensemble(model.prior.sample(self.members, key=key)), model)
+
+    def analyse(
+        self, state: Window, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Window, Info]:
+        check_has_model(self, measurement)
+        kalman, past, n = self._kalman(), Ensemble(state.past), state.past.shape[1]
+        is_repeat = False if measurement.is_repeat is None else measurement.is_repeat
+        inflated, earlier = kalman.before_update(
+            stretched(past, jnp.where(is_repeat, 1, self.inflation)),
+            measurement.predicting(state.particles),
+            key=key,
+        )
+        prior = Ensemble(self.causes(state, inflated.particles))
+        gaussian, correction = with_gaussian_errors(measurement, state.particles)
+
+        def run(causes: Array) -> Array:
+            return self.present(causes, state, measurement)
+
+        if self.localisation is None:
+            end = self._in_ensemble_space(prior, run, gaussian)
+        else:
+            localisation = self.localisation.for_copies(1 + len(state.noises))
+            end = self._locally(prior, run, gaussian, localisation)
+        anomalies = end.anomalies
+        if self.rotate:
+            anomalies = from_contrasts(rotated(contrasts(anomalies), key))
+        causes = prior.mean + end.shift + anomalies
+        info = {"log_likelihood": end.log_likelihood + correction, "passes": end.passes}
+        relaxed, info = kalman.after_update(past, Ensemble(causes[:, :n]), earlier, info)
+        each = 1 + (self.localisation is not None) / self.members
+        runs = self.lag * (1 + each * end.passes.astype(causes.dtype))
+        info["model_runs"] = 2 + bool(state.noises) + runs
+        causes = causes.at[:, :n].set(relaxed.particles)
+        return self.closed(Ensemble(causes), state, measurement), info
+
+    def _kalman(self) -> SqrtEnKF:
+        """The filter that inflates as this one does."""
+        return SqrtEnKF(
+            self.members, self.adaptive or 1.0, rotate=self.rotate, localisation=self.localisation
+        )
+
+    def _in_ensemble_space(self, prior: Ensemble, run: Run, measurement: Measurement) -> _Iterate:
+        F, scale = contrasts(prior.factor), math.sqrt(self.members - 1)
+        identity = jnp.eye(len(F), dtype=F.dtype)
+
+        def step(w: Array, T: Array) -> tuple[Array, Array, Array, Array]:
+            members = prior.mean + w @ F + scale * from_contrasts(T @ F)
+            Y, d = measurement.anomalies(run(members))
+            S = jnp.linalg.solve(T, contrasts(Y) / scale)  # as the prior's members would see it
+            gain, d = Gain(S), d + w @ S
+            new = gain.increment(d, identity)
+            log_likelihood = measurement.log_evidence(gain, d)
+            return new, gain.shrink_evenly(identity), log_likelihood, jnp.mean((new - w) ** 2)
+
+        end = self._iterate(step, 0 * identity[0], identity)
+        anomalies = scale * from_contrasts(end.anomalies @ F)
+        return end._replace(shift=end.shift @ F, anomalies=anomalies)
+
+    def _locally(
+        self, prior: Ensemble, run: Run, measurement: Measurement, localisation: Localisation
+    ) -> _Iterate:
+        A, variance = prior.anomalies, jnp.where(prior.variance > 0, prior.variance, 1)
+
+        def step(shift: Array, _: Array) -> tuple[Array, Array, Array, Array]:
+            bundle = prior.mean + shift + _BUNDLE * jnp.vstack([-shift, A])
+            Y, d = measurement.anomalies(run(bundle))
+            centre = jnp.mean(Y[1:], axis=0)
+            # The first row steps back along the shift, and so gives the prior's innovation.
+            Y, d = (Y[1:] - centre) / _BUNDLE, d - centre - (Y[0] - centre) / _BUNDLE
+            anomalies, (new,) = localisation.solve(measurement, A, Y, d[None])
+            change = jnp.mean((new - shift) ** 2 / variance)
+            return new, anomalies, measurement.log_marginal_evidence(Y, d), change
+
+        return self._iterate(step, 0 * A[0], A)
+
+    def _iterate(self, step: Callable[..., Any], shift: Array, anomalies: Array) -> _Iterate:
+        zero = jnp.zeros_like(self.tolerance)
+        return while_loop(
+            lambda now: (now.change > self.tolerance**2) & (now.passes < self.iterations),
+            lambda now: _Iterate._make((*step(now.shift, now.anomalies), now.passes + 1)),
+            _Iterate(shift, anomalies, zero, zero + jnp.inf, jnp.int32(0)),
+            self.iterations,
+        )

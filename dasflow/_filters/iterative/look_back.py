@@ -1,0 +1,175 @@
+"""Any ensemble filter, applied to an earlier state in several tempered passes."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._measurements.measurement import Measurement
+from ..._measurements.pseudo import with_gaussian_errors
+from ..._model.model import Model
+from ..._numerics.arguments import POSITIVE, Range, instance, setting, size
+from ..._numerics.loops import while_loop
+from ..base import Info
+from ..bounded import Bounded, Bounds, unwrapped, without_moments
+from ..ensemble import EnsembleFilter, plain_ensemble
+from ..parts.inflation import stretched
+from .window import Window, Windowed, check_has_model
+
+_MOST_PASSES = 12
+# Each pass's share of the observation is this many times the last one's, unless it adapts.
+_GROWTH = 1.6
+# So many members are mirrored in the mean, to measure how far from linear the forecast is.
+_MIRRORED = 4
+
+
+class _Progress(NamedTuple):
+    causes: Ensemble
+    passes: Int[Array, ""]
+    left: Float[Array, ""]  # the share of the observation that is not yet used
+    info: Info
+
+
+class LookBack(Windowed):
+    """Analyses the state of `lag` observations ago, and runs the model from there to the present.
+
+    Between sparse observations a forecast is far from Gaussian, while the earlier state, seen
+    through the model, is nearly so. Each pass runs the members through the window, and gives the
+    inner filter a share of the observation: its likelihood to that power. The model's noise is
+    analysed with the state, so on a linear model the result is the Kalman filter's at any lag.
+
+    The diagnostics hold `passes`, and `model_runs`: how many intervals each member was run for,
+    where a plain filter has 1. `smooth` returns the estimates of the earlier states.
+
+    Args:
+        filter: an ensemble filter, which may be localised or `Bounded`. Its inflation acts once in
+            each cycle, on the earlier state.
+        lag: the number of intervals to go back. Too long a lag is worse than none.
+        passes: their number, with shares that grow by 1.6. None takes from 1 to 12, with the
+            largest shares that `tolerance` allows.
+        inflation: a factor for the earlier anomalies, before the inner filter's own inflation.
+        tolerance: how large the nonlinear part of the forecast may be in one pass, as a variance
+            in units of that pass's observation noise. Less takes more passes.
+    """
+
+    filter: EnsembleFilter | Bounded
+    lag: int = eqx.field(static=True)
+    passes: int | None = eqx.field(static=True)
+    inflation: Float[Array, "..."]
+    tolerance: Float[Array, ""]
+
+    def __init__(
+        self,
+        filter: EnsembleFilter | Bounded,
+        lag: int = 1,
+        passes: int | None = None,
+        *,
+        inflation: Any = 1.0,
+        tolerance: Any = 0.01,
+    ):
+        self.filter = instance(filter, "filter", EnsembleFilter | Bounded, "MixtureFilter(40)")
+        self.lag = size(lag, "lag")
+        self.passes = None if passes is None else size(passes, "passes")
+        self.inflation = setting(inflation, "inflation", POSITIVE, ndim=(0, 1))
+        self.tolerance = setting(tolerance, "tolerance", POSITIVE)
+
+    @property
+    def members(self) -> int:
+        """The ensemble size."""
+        return self.filter.members
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the members carry weights."""
+        return self.filter.is_weighted
+
+    @property
+    def bounds(self) -> Bounds:
+        return unwrapped(self.filter)[1]
+
+    def ranges(self) -> dict[str, Range]:
+        return {"inflation": POSITIVE, "tolerance": POSITIVE}
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> Window:
+        start = plain_ensemble(unwrapped(self.filter)[0], model, key, "`LookBack`")
+        return self.opened(start.with_particles(self.bounds.reflected(start.particles)), model)
+
+    def analyse(
+        self, state: Window, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Window, Info]:
+        check_has_model(self, measurement)
+        filter, n = unwrapped(self.filter)[0], state.particles.shape[1]
+        past = state.plain(self.bounds.to_free(state.past))
+        is_repeat = False if measurement.is_repeat is None else measurement.is_repeat
+        factor = jnp.where(is_repeat, 1, self.inflation)
+        inflated, earlier = filter.before_update(
+            stretched(past, factor), measurement.predicting(state.particles), key=key
+        )
+
+        @jax.jit  # so that it is traced once for the shapes and for the loop
+        def one_pass(progress: _Progress) -> _Progress:
+            return self._pass(progress, state, measurement, key)
+
+        causes = inflated.with_particles(self.causes(state, inflated.particles))
+        start = _Progress(causes, jnp.int32(0), jnp.ones_like(self.tolerance), {})
+        shapes = jax.eval_shape(one_pass, start._replace(info={"log_likelihood": start.left})).info
+        start = start._replace(info=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+        if self.passes is None:
+            end = while_loop(lambda progress: progress.left > 0, one_pass, start, _MOST_PASSES)
+        else:
+            end = lax.fori_loop(0, self.passes, lambda _, progress: one_pass(progress), start)
+
+        analysed = end.causes.with_particles(end.causes.particles[:, :n])
+        relaxed, info = filter.after_update(past, analysed, earlier, end.info)
+        causes = end.causes.with_particles(end.causes.particles.at[:, :n].set(relaxed.particles))
+        info |= {"passes": end.passes, "model_runs": self._runs(end.passes, state)}
+        return self.closed(causes, state, measurement), info
+
+    def _pass(
+        self, progress: _Progress, state: Window, measurement: Measurement, key: PRNGKeyArray
+    ) -> _Progress:
+        causes, n = progress.causes, state.particles.shape[1]
+        shares = _GROWTH ** np.arange(self.passes or _MOST_PASSES)
+        share = jnp.asarray(shares / shares.sum(), progress.left.dtype)[progress.passes]
+        if self.passes is None:
+            present, error = self._probed(causes, state, measurement)
+            share = jnp.maximum(self.tolerance / (error + self.tolerance / 2), share)
+            share = jnp.where(share < 0.7 * progress.left, share, progress.left)
+        else:
+            present = self.present(causes.particles, state, measurement)
+
+        joint = causes.with_particles(jnp.hstack([self.bounds.to_free(present), causes.particles]))
+        seen = measurement.through(lambda z: self.bounds.to_state(z[:n]))
+        tempered, log_constant = seen.tempered(share)
+        filter = unwrapped(self.filter)[0].for_copies(2 + len(state.noises))
+        joint, info = filter.condition(joint, tempered, key=jr.fold_in(key, progress.passes))
+        info = without_moments(info)
+        info["log_likelihood"] += progress.info["log_likelihood"] - log_constant
+        causes = joint.with_particles(joint.particles[:, n:])
+        return _Progress(causes, progress.passes + 1, progress.left - share, info)
+
+    def _probed(
+        self, causes: Ensemble, state: Window, measurement: Measurement
+    ) -> tuple[Float[Array, "member state"], Float[Array, ""]]:
+        """The present members, and the whitened variance of their observations' nonlinear part.
+
+        If all were linear, each member and its mirror image would have the same midpoint.
+        """
+        pairs = min(_MIRRORED, self.members)
+        mirrored = 2 * causes.mean - causes.particles[:pairs]
+        ends = self.present(jnp.vstack([mirrored, causes.particles]), state, measurement)
+        gaussian = with_gaussian_errors(measurement, ends[pairs:]).measurement
+        Y = gaussian.anomalies(ends[: 2 * pairs])[0]
+        squares = jnp.sum((Y[:pairs] + Y[pairs:]) ** 2) / 4
+        return ends[pairs:], squares / ((pairs - 1) * jnp.maximum(measurement.count, 1))
+
+    def _runs(self, passes: Int[Array, ""], state: Window) -> Float[Array, ""]:
+        each = 1 + (self.passes is None) * min(_MIRRORED / self.members, 1)
+        in_forecast = 2 + bool(state.noises)
+        return in_forecast + self.lag * (1 + each * passes.astype(state.particles.dtype))

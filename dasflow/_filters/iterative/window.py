@@ -1,0 +1,119 @@
+"""What the ensemble filters that look back share: members at both ends of a moving window."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble
+from ..._errors import ArgumentError
+from ..._measurements.measurement import Measurement
+from ..._model.model import Model
+from ..._model.transition import Transition
+from ..._numerics.trees import replace
+from ..base import Filter
+from ..bounded import Bounds
+
+Members = Float[Array, "member state"]
+
+
+class Window(Ensemble):
+    """The present members, with the earlier states and the model noise that led to them.
+
+    Attributes:
+        past: the members `lag` observations ago, given all the data so far.
+        noises: for each interval since, oldest first, each member's forecast less its forecast
+            without noise. A model without noise has none.
+        trail: the mean and the variance now and at each of those times, newest first.
+    """
+
+    past: Members
+    noises: tuple[Members, ...]
+    trail: Float[Array, "lag+1 2 state"]
+
+    def __init__(self, start: Ensemble, lag: int, has_noise: bool):
+        self.particles = self.past = start.particles
+        self.log_weights = start.log_weights
+        self.noises = (jnp.zeros_like(start.particles),) * (lag * has_noise)
+        self.trail = jnp.tile(_moments(start), (lag + 1, 1, 1))
+
+    def plain(self, particles: Float[Array, "member any"]) -> Ensemble:
+        """Other values of the same members, with their weights."""
+        return replace(Ensemble(particles), log_weights=self.log_weights)
+
+
+class Windowed(Filter):
+    """A filter whose analysis corrects the start of the window and the model's noise inside it."""
+
+    lag: eqx.AbstractVar[int]
+
+    @property
+    def looks_back(self) -> int:
+        return self.lag
+
+    @property
+    def bounds(self) -> Bounds:
+        """Those that the members stay in."""
+        return Bounds()
+
+    def opened(self, start: Ensemble, model: Model) -> Window:
+        """The first state. Until `lag` observations have passed, the window starts at `t0`."""
+        return Window(start, self.lag, model.dynamics.noise is not None or model.dynamics.draws)
+
+    def forecast(self, state: Window, transition: Transition, *, key: PRNGKeyArray) -> Window:
+        present = self.bounds.reflected(transition.sample(state.particles, key=key))
+        past, noises = transition.earlier(self.lag).without_noise(state.past), state.noises
+        if noises:
+            past = past + noises[0]
+            noises = (*noises[1:], present - transition.without_noise(state.particles))
+        trail = jnp.concatenate([_moments(state.plain(present))[None], state.trail[:-1]])
+        past = self.bounds.reflected(past)
+        return replace(state, particles=present, past=past, noises=noises, trail=trail)
+
+    def causes(self, state: Window, past: Members) -> Float[Array, "member cause"]:
+        """All that decides the present, side by side: a past without bounds, and the noises."""
+        return jnp.hstack([past, *state.noises])
+
+    def present(
+        self, causes: Float[Array, "member cause"], state: Window, seen: Measurement
+    ) -> Any:
+        """Where these causes lead."""
+        return self._run(causes, state, seen, lambda x: None)[0]
+
+    def closed(self, causes: Ensemble, state: Window, seen: Measurement) -> Window:
+        """The state after an analysis that gave these causes."""
+        state = replace(state, log_weights=causes.log_weights)
+        present, trail = self._run(
+            causes.particles, state, seen, lambda x: _moments(state.plain(x))
+        )
+        past, *noises = jnp.split(causes.particles, 1 + len(state.noises), axis=1)
+        past = self.bounds.to_state(past)
+        trail = jnp.concatenate([trail[::-1], _moments(state.plain(past))[None]])
+        return replace(state, particles=present, past=past, noises=tuple(noises), trail=trail)
+
+    def _run(self, causes: Array, state: Window, seen: Measurement, keep: Any) -> tuple[Array, Any]:
+        past, *noises = jnp.split(causes, 1 + len(state.noises), axis=1)
+
+        def interval(x: Members, inputs: tuple[Array, Members | None]) -> tuple[Members, Any]:
+            age, noise = inputs
+            x = seen.transition.earlier(age).without_noise(x)
+            x = self.bounds.reflected(x if noise is None else x + noise)
+            return x, keep(x)
+
+        ages = jnp.arange(self.lag, dtype=jnp.int32)[::-1]
+        start = self.bounds.to_state(past)
+        return lax.scan(interval, start, (ages, jnp.stack(noises) if noises else None))
+
+
+def check_has_model(filter: Filter, measurement: Measurement) -> None:
+    if measurement.transition is None:
+        raise ArgumentError(
+            f"{type(filter).__name__} runs the model again, so it needs `assimilate`. Wrap a model "
+            "outside JAX in `External`."
+        )
+
+
+def _moments(ensemble: Ensemble) -> Float[Array, "2 state"]:
+    return jnp.stack([ensemble.mean, ensemble.variance])
