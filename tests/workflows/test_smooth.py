@@ -53,9 +53,67 @@ def test_local_smoother_beats_its_filter():
     assert df.scores.rmse(smoothed, truth) < 0.9 * df.scores.rmse(filtered, truth)
 
 
-def test_lag_goes_with_an_ensemble():
-    with pytest.raises(ValueError, match="ensemble filter with one"):
-        df.smooth(df.EnKF(5), model_with(1.0), range(8), YS, key=KEY)
+def test_lag_goes_with_an_ensemble_and_is_needed_by_a_local_one():
+    with pytest.raises(ValueError, match="`lag` is for a plain ensemble filter"):
+        df.smooth(df.Kalman(), model_with(1.0), range(8), YS, lag=2)
+    local = df.LETKF(5, localisation=df.Localisation(1.0, range(3)))
+    with pytest.raises(ValueError, match="give a `lag`"):
+        df.smooth(local, model_with(1.0), range(8), YS, key=KEY)
+
+
+SCALAR = df.Model(df.Linear(0.9, 0.3), df.Observation(noise=1.0), df.Gaussian(0.0, 1.0))
+
+
+@pytest.mark.parametrize(
+    ("filter", "lag"),
+    [(df.MixtureFilter(1000), 10), (df.MixtureFilter(1000), None), (df.SqrtEnKF(1000), None)],
+)
+def test_smoothed_variances_are_the_kalman_smoothers_on_average(filter, lag):
+    ts = np.arange(1, 201)
+    ys = np.zeros(200)  # so that the same members are favoured again and again
+    exact = df.smooth(df.Kalman(), SCALAR, ts, ys)
+    ours = df.smooth(filter, SCALAR, ts, ys, key=KEY, lag=lag)
+    # Blocks of ten times are nearly independent. The inflation and the jitter may add 1% each.
+    ratios = np.reshape(ours.variance / exact.variance, (20, 10)).mean(axis=1)
+    assert abs(ratios.mean() - 1) < 0.02 + 4 * ratios.std() / np.sqrt(20)
+    assert np.mean((ours.mean - exact.mean) ** 2 / exact.variance) < 1 / 50
+
+
+def test_grid_smoother_equals_rts_with_inputs_gaps_and_a_repeated_time():
+    inputs = df.Inputs([0.0, 1.3, 9.0], [1.0, -1.0, 0.0])
+    dynamics = df.SDE(lambda t, x, u: u - x, 0.8, dt=0.1)
+    model = df.Model(dynamics, df.Observation(noise=0.3), df.Gaussian(0.0, 1.0), inputs=inputs)
+    ts, ys = [0.5, 1.0, 1.0, 2.0, 2.7], [0.3, 1.0, 1.4, np.nan, -1.5]
+    exact, ours = (df.smooth(f, model, ts, ys) for f in (df.Kalman(), df.GridFilter(-6, 6, 400)))
+    assert_allclose(ours.mean, exact.mean, atol=1e-3)
+    assert_allclose(ours.variance, exact.variance, rtol=1e-3)
+
+
+@pytest.mark.parametrize("filter", [df.ParticleFilter(2000), df.MixtureFilter(2000)])
+def test_sampled_paths_follow_the_grid_smoother_in_a_double_well(filter):
+    dynamics = df.SDE(df.systems.DoubleWell(), 1.0, dt=0.05)
+    model = df.Model(dynamics, df.Observation(noise=2.0), df.Gaussian(0.0, 0.3))
+    ts, ys = 0.5 * np.arange(1, 9), [0.9, 0.2, np.nan, -0.3, -1.5, -1.0, 0.5, 1.8]
+    exact = df.smooth(df.GridFilter(-4, 4, 300), model, ts, ys)
+    paths = df.smooth(filter, model, ts, ys, key=KEY).states.particles[..., 0]
+    points = np.linspace(-4, 4, 300)
+    for level in (-0.5, 0.5):  # four standard errors of a share, from 1,000 effective paths
+        below = exact.states.probabilities[:, points < level].sum(axis=1)
+        assert_allclose((paths < level).mean(axis=1), below, atol=4 * 0.5 / np.sqrt(1000))
+    assert len(np.unique(paths[0])) > 1900
+
+
+@pytest.mark.parametrize("lag", [None, 4])
+def test_bounded_filter_smooths_as_kalman_does_the_logarithm(lag):
+    def step(t, x, key):
+        return x**0.9 * jax.numpy.exp(0.3**0.5 * jr.normal(key, x.shape))
+
+    start = df.Ensemble(np.exp(RNG.normal(size=4000)))
+    model = df.Model(df.Map(step), df.Observation(lambda t, x: jax.numpy.log(x), 1.0), start)
+    ts, ys = np.arange(1, 5), [0.5, -1.0, np.nan, 1.5]
+    ours = df.smooth(df.Bounded(df.SqrtEnKF(4000)), model, ts, ys, key=KEY, lag=lag)
+    exact = df.smooth(df.Kalman(), SCALAR, ts, ys)
+    assert_allclose(ours.mean, np.exp(exact.mean + exact.variance / 2), rtol=4 * np.sqrt(2 / 4000))
 
 
 def test_cycles_before_a_failure_are_still_smoothed():

@@ -6,17 +6,23 @@ from jaxtyping import PRNGKeyArray
 
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
+from ..._filters.bounded import Bounded, unwrapped
 from ..._filters.ensemble import EnsembleFilter
+from ..._filters.exact.grid import GridFilter
 from ..._filters.exact.kalman import SquareRootKalman
+from ..._filters.iterative.window import Windowed
 from ..._model.inputs import Inputs
 from ..._model.model import Model
 from ..._numerics.arguments import size
+from ..._numerics.trees import replace
 from ..running.arguments import check_pair, key_for
 from ..running.assimilate import finished, run_record
 from ..running.keeping import Save
 from ..running.record import as_record
 from ..running.result import Result
-from .fixed_lag import FixedLag
+from .backward import Backward
+from .fixed_lag import FixedLag, from_latest
+from .grid import smoothed_on_grid
 from .kalman import Linking
 
 
@@ -34,12 +40,16 @@ def smooth(
 ) -> Result:
     """Like `assimilate`, but each mean and variance also uses later observations.
 
-    `Kalman` gives the exact Rauch-Tung-Striebel smoother, and the extended filters its linearised
-    form. `result.states` then holds the smoothed Gaussians. An ensemble filter analyses its last
-    `lag` ensembles together with the present one, of which it inflates only the present.
+    | Filter | Smoother |
+    |---|---|
+    | `Kalman`, the extended filters | Rauch-Tung-Striebel. `result.states` holds its Gaussians. |
+    | `GridFilter` | Exact up to the grid. `result.states` holds its densities. |
+    | An ensemble filter, `Bounded` too | Over the whole record. `result.states` holds paths. |
+    | The same with a `lag` | Analyses the last `lag` ensembles with the present one. |
+    | `LookBack`, `IEnKS` | The earlier states that they estimate anyway. |
 
     Args:
-        filter: a Kalman filter or an ensemble filter.
+        filter: one of those. A localised ensemble filter needs a `lag`.
         model: the system and how it is observed.
         ts: the observation times.
         ys: the observations.
@@ -50,16 +60,35 @@ def smooth(
         inputs: as in `assimilate`.
     """
     check_pair(filter, model)
-    smoother: Linking | FixedLag
-    if isinstance(filter, SquareRootKalman) and lag is None:
-        smoother, save = Linking(filter), Save(states=True)
-    elif isinstance(filter, EnsembleFilter) and lag is not None:
-        smoother, save = FixedLag(filter, size(lag, "lag")), Save()
+    record, key = as_record(model, ts, ys, inputs=inputs), key_for(filter, key)
+
+    def run(runner: Filter, save: Save) -> Result:
+        return run_record(runner, model, record, key, save, progress=progress)
+
+    states = Save(states=True)
+    if isinstance(filter, EnsembleFilter | Bounded) and lag is not None:
+        lagged = FixedLag(filter, size(lag, "lag"))
+        result = lagged.smoothed(run(lagged, Save()))
+    elif lag is not None:
+        raise ArgumentError(f"`lag` is for a plain ensemble filter, not {type(filter).__name__}.")
+    elif isinstance(filter, EnsembleFilter | Bounded):
+        if unwrapped(filter)[0].localisation is not None:
+            raise ArgumentError("To smooth with a localised filter, give a `lag`.")
+        result = Backward(filter).smoothed(run(Backward(filter), states), key)
+    elif isinstance(filter, SquareRootKalman):
+        result = Linking(filter).smoothed(run(Linking(filter), states))
+    elif isinstance(filter, GridFilter):
+        result = smoothed_on_grid(filter, model, record, run(filter, states))
+    elif isinstance(filter, Windowed):
+        result = run(filter, Save(fn=_trail))
+        means, variances = result.custom[:, :, 0], result.custom[:, :, 1]
+        result = from_latest(replace(result, custom=None), means, variances)
     else:
         raise ArgumentError(
-            "`smooth` needs a Kalman filter without `lag`, or an ensemble filter with one, but got "
-            f"{type(filter).__name__} and lag={lag}."
+            f"`smooth` needs a Kalman, grid or ensemble filter, but got {type(filter).__name__}."
         )
-    record, key = as_record(model, ts, ys, inputs=inputs), key_for(filter, key)
-    result = smoother.smoothed(run_record(smoother, model, record, key, save, progress=progress))
     return finished(result, filter, throw)
+
+
+def _trail(state: Any) -> Any:
+    return state.trail

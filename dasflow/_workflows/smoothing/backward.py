@@ -1,0 +1,149 @@
+"""Smoothers of a whole record for ensemble filters: one pass back over the saved members.
+
+Each member of an analysis, with the forecast that it became, is a draw of two successive states.
+Regressing the first on the second gives the gain J. A path that has reached x' goes back to
+x_i + J (x' - x'_i). A Kalman filter's path keeps its own member i, which is the ensemble
+Rauch-Tung-Striebel smoother (Raanes, 2016). Other filters draw i from the members whose forecasts
+x'_i lie near x'. That is backward sampling with a kernel in place of the transition's density, so
+it needs no density. It is exact for linear Gaussian models, and for any as the members grow.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..._distributions.ensemble import Ensemble, log_weights_or_equal
+from ..._distributions.resampling import Systematic, scott_bandwidth
+from ..._filters.base import Filter, Info
+from ..._filters.bounded import Bounded, unwrapped, without_moments
+from ..._filters.ensemble import EnsembleFilter, plain_ensemble
+from ..._filters.flow.continuous import KalmanFlow
+from ..._filters.gaussian.enkf import EnKF
+from ..._filters.gaussian.square_root import ETKF, SqrtEnKF
+from ..._measurements.measurement import Measurement
+from ..._model.model import Model
+from ..._model.transition import Transition
+from ..._numerics import draws
+from ..._numerics.factors import gram_root
+from ..._numerics.precision import full_precision
+from ..._numerics.shards import on_each_shard
+from ..._numerics.trees import built, cast, replace, select
+from ..running.result import Result
+
+# The kernel's width, as a part of Scott's. The regression takes care of what is linear.
+_WIDTH = 0.5
+_PATHS_AT_ONCE = 256
+
+Members = Float[Array, "member state"]
+
+
+class Descended(Ensemble):
+    """An analysis, and the inflated forecast before it, whose rows are the last analysis's."""
+
+    forecast: Members
+
+    def __init__(self, analysis: Ensemble, forecast: Members):
+        self.particles, self.log_weights = analysis.particles, analysis.log_weights
+        self.forecast = forecast
+
+    @property
+    def plain(self) -> Ensemble:
+        return built(Ensemble, particles=self.particles, log_weights=self.log_weights)
+
+
+class Backward(Filter):
+    """An ensemble filter that keeps what the backward pass needs."""
+
+    filter: EnsembleFilter | Bounded
+
+    @property
+    def members(self) -> int:
+        return self.filter.members
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> Descended:
+        filter, bounds = unwrapped(self.filter)
+        start = plain_ensemble(filter, model, key, "`smooth`")
+        start = start.with_particles(bounds.reflected(start.particles))
+        return Descended(start, start.particles)
+
+    def forecast(self, state: Descended, transition: Transition, *, key: PRNGKeyArray) -> Descended:
+        moved = self.filter.forecast(state.plain, transition, key=key)
+        return Descended(moved, moved.particles)
+
+    def analyse(
+        self, state: Descended, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Descended, Info]:
+        filter, bounds = unwrapped(self.filter)
+        forecast = state.plain.with_particles(bounds.to_free(state.particles))
+        seen = measurement.through(bounds.to_state)
+        inflated, earlier = filter.before_update(forecast, seen, key=key)
+        posterior, info = filter.condition(inflated, seen, key=key)
+        posterior, info = filter.after_update(forecast, posterior, earlier, info)
+        posterior = posterior.with_particles(bounds.to_state(posterior.particles))
+        return Descended(posterior, bounds.to_state(inflated.particles)), without_moments(info)
+
+    def smoothed(self, result: Result, key: PRNGKeyArray) -> Result:
+        """The result of a run that saved its states, with equally weighted paths in their place."""
+        paths = _backward_pass(self.filter, result.states, jr.fold_in(key, 2**29))
+        end = replace(result.state, estimate=result.state.estimate.plain)
+        return replace(result, mean=paths.mean, variance=paths.variance, states=paths, state=end)
+
+
+@on_each_shard
+@eqx.filter_jit
+@full_precision
+def _backward_pass(filter: EnsembleFilter | Bounded, saved: Descended, key: Array) -> Ensemble:
+    filter, bounds = unwrapped(cast(filter, saved.particles.dtype))
+    is_gaussian = isinstance(filter, EnKF | SqrtEnKF | ETKF | KalmanFlow)
+
+    def step(later: tuple[Members, Members], inputs: tuple[Descended, Array]) -> tuple:
+        (paths, forecast), (state, key) = later, inputs
+        analysis = state.plain.with_particles(bounds.to_free(state.particles))
+        # After the last good cycle there is nothing to go back from.
+        has_later = jnp.isfinite(forecast).all()
+        paths, forecast = select(has_later, (paths, forecast), (analysis.particles,) * 2)
+        earlier = _gone_back(analysis, forecast, paths, None if is_gaussian else key)
+        picks = jnp.arange(filter.members)
+        if analysis.log_weights is not None:
+            picks = Systematic()(analysis.weights, filter.members, key=key)
+        paths = jnp.where(has_later, earlier, analysis.particles[picks])
+        return (paths, bounds.to_free(state.forecast)), built(
+            Ensemble, particles=bounds.to_state(paths), log_weights=None
+        )
+
+    nothing = jnp.full_like(saved.particles[0], jnp.inf)
+    keys = jr.split(key, len(saved.particles))
+    return lax.scan(step, (nothing, nothing), (saved, keys), reverse=True)[1]
+
+
+def _gone_back(analysis: Ensemble, forecast: Members, paths: Members, key: Array | None) -> Members:
+    later = analysis.with_particles(forecast)
+    scale = jnp.sqrt(jnp.where(later.variance > 0, later.variance, 1))
+    # Directions in which the members differ by rounding alone are left out.
+    rounding = jnp.finfo(scale.dtype).eps * jnp.max(jnp.abs(later.mean) / scale, initial=10)
+    inverse = jnp.linalg.pinv(later.factor / scale, rtol=lax.stop_gradient(10 * rounding))
+
+    picks = jnp.arange(len(paths))
+    if key is not None:
+        root = gram_root(inverse.T).T if inverse.shape[0] < inverse.shape[1] else inverse
+        width = _WIDTH * scott_bandwidth(len(paths), root.shape[1])
+        targets, sources = ((x - later.mean) / scale @ root / width for x in (paths, forecast))
+        picks = _near(targets, sources, log_weights_or_equal(analysis), key)
+    change = (paths - forecast[picks]) / scale
+    return analysis.particles[picks] + jnp.linalg.multi_dot([change, inverse, analysis.factor])
+
+
+def _near(targets: Array, sources: Array, log_weights: Array, key: Array) -> Int[Array, " member"]:
+    """For each target a source, drawn by its weight times a unit Gaussian kernel."""
+    offsets = log_weights - jnp.sum(sources**2, axis=1) / 2
+
+    def pick(inputs: tuple[Array, Array]) -> Array:
+        target, level = inputs
+        below = jnp.cumsum(jax.nn.softmax(sources @ target + offsets))
+        return jnp.minimum(jnp.sum(below < level * below[-1]), len(sources) - 1)
+
+    levels = draws.uniform(key, (len(targets),), targets.dtype)
+    return lax.map(pick, lax.stop_gradient((targets, levels)), batch_size=_PATHS_AT_ONCE)
