@@ -26,7 +26,7 @@ def kolmogorov(key: jax.Array) -> tuple[df.Model, df.Filter, np.ndarray, Any]:
     domain = df.Domain(64, 64, period=True)
     noise = df.RandomField(jnp.zeros((1, 64, 64)), 1.0, 6.0, domain).sample(MEMBERS + 1, key=key)
     centred = noise - noise.mean(axis=(2, 3), keepdims=True)
-    states = jax.jit(jax.vmap(ex.repeat(ex.RepeatedStepper(stepper, 25), 60)))(centred)
+    states = jax.jit(jax.vmap(ex.repeat(ex.RepeatedStepper(stepper, 25), 40)))(centred)
     is_seen = np.zeros((1, 64, 64), bool)
     is_seen[:, ::4, ::4] = True
     advance = ex.RepeatedStepper(stepper, 25)
@@ -36,7 +36,7 @@ def kolmogorov(key: jax.Array) -> tuple[df.Model, df.Filter, np.ndarray, Any]:
         df.Ensemble(states[1:]),
     )
     filter = df.LETKF(MEMBERS, 1.05, localisation=df.Localisation(10.0, domain))
-    return model, filter, 0.25 * np.arange(1, 41), states[0]
+    return model, filter, 0.25 * np.arange(1, 31), states[0]
 
 
 def two_layers(key: jax.Array) -> tuple[df.Model, df.Filter, np.ndarray, Any]:
@@ -71,16 +71,19 @@ def twin(build: Any, seed: int) -> tuple[float, float, float]:
     model, filter, ts, start = build(model_key)
     world = df.Model(model.dynamics, model.observation, df.Gaussian(start, 0.0))
     truth, ys = df.simulate(world, ts, key=data_key)
-    results = {}
+    filtered = df.assimilate(filter, model, ts, ys, key=key)
+    free = df.forecast(filter, model, ts, key=key, save=df.Save())
+    errors = [float(df.scores.rmse(r, truth, burn_in=len(ts) // 2)) for r in (filtered, free)]
 
-    def run(name: str, verb: Any, *data: Any) -> Any:
-        results[name] = verb(filter, model, ts, *data, key=key)
-        return results[name].mean
+    def step() -> Any:
+        later = [2 * ts[-1] - ts[-2]]
+        return df.forecast(filter, model, later, key=key, state=filtered.state, save=df.Save())
 
-    runs = [lambda: run("filter", df.assimilate, ys), lambda: run("free", df.forecast)]
-    with_data, without = race(runs, 1)[1]
-    errors = [df.scores.rmse(r, truth, burn_in=len(ts) // 2) for r in results.values()]
-    return float(errors[0]), float(errors[1]), with_data / without - 1
+    members = step().state.estimate
+    forecast, analysis = race(
+        [step, lambda: df.analyse(filter, members, model.observation, ys[-1], key=key)]
+    )[1]
+    return errors[0], errors[1], analysis / forecast
 
 
 if __name__ == "__main__":

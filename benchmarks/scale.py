@@ -123,7 +123,7 @@ def lowered() -> None:
             run = jax.jit(
                 lambda k, f=filter, ys=ys: df.assimilate(f, e.model, e.ts, ys, key=k).mean
             )
-            row(name, *_counts(run.trace(jr.key(0)).lower(lowering_platforms=["cuda"]).as_text()))
+            row(name, *_counts(run.trace(jr.key(0)).lower(lowering_platforms=("cuda",)).as_text()))
 
 
 def _counts(code: str) -> np.ndarray:

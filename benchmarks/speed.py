@@ -23,7 +23,7 @@ import dasflow as df
 
 from .common import header, race, row, run_named
 
-CYCLES = 1000
+CYCLES = 500
 
 
 def ours(experiment: df.experiments.Experiment, filter: df.Filter) -> Callable[[], object]:
@@ -82,7 +82,7 @@ def _table(
 ) -> None:
     header("Work", *(f"{name}, µs" for name in names), "Ratio", "Compiling, s")
     for label, pair in work.items():
-        first, later = race(pair, rounds=7)
+        first, later = race(pair, rounds=3)
         micro = (f"{x:.3g}" if x < 1000 else f"{x:.0f}" for x in 1e6 * later / CYCLES)
         row(label, *micro, f"{later[1] / later[0]:.2f}", f"{first[0] - later[0]:.1f}")
 
@@ -98,6 +98,10 @@ def peers() -> None:
         "Lorenz-96, LETKF(7), DAPPER": (
             ours(l96, l96.filters["letkf"]),
             dapper("lorenz96", "LETKF", N=7, infl=1.04, loc_rad=4, rot=True),
+        ),
+        "Lorenz-63, IEnKS(10), DAPPER": (
+            ours(l63, df.IEnKS(10, 1, 1.02, adaptive=None)),
+            dapper("lorenz63", "iEnKS", "Sqrt", N=10, infl=1.02, rot=True, wtol=1e-3),
         ),
         "Lorenz-63, SqrtEnKF(10), DAPPER": (
             ours(l63, l63.filters["sqrt"]),

@@ -57,11 +57,12 @@ from ._measurements.measurement import Measurement
 from ._model.discrete import Linear, Map
 from ._model.dynamics import Dynamics
 from ._model.external import External
+from ._model.increments import Increments
 from ._model.inputs import Inputs
 from ._model.interpolate import Interpolate
 from ._model.model import Model
 from ._model.network import Network
-from ._model.observation import Increments, Observation
+from ._model.observation import Observation
 from ._model.ode import ODE
 from ._model.quadratic import Quadratic
 from ._model.sde import SDE

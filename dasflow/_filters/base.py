@@ -50,6 +50,10 @@ class Filter(eqx.Module):
         """How many intervals before the present one it asks of `Transition.earlier`."""
         return 0
 
+    def observable(self, state: Any) -> Any:
+        """The distribution of the model's state, for a filter whose own has more variables."""
+        return state
+
     def ranges(self) -> dict[str, Range]:
         """The values that each setting may take, by field name. `tune` stays inside them."""
         return {}

@@ -1,6 +1,7 @@
 """What all ensemble filters share."""
 
 import abc
+import contextlib
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -89,10 +90,9 @@ class EnsembleFilter(Filter):
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         """`update` for any likelihood. One that whitens gets Gaussian pseudo-observations."""
-        try:
+        with contextlib.suppress(NotGaussianError):
             return self.update(prior, measurement, key=key)
-        except NotGaussianError:
-            return self.update_as_gaussian(prior, measurement, key=key)
+        return self.update_as_gaussian(prior, measurement, key=key)
 
     def update_as_gaussian(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray

@@ -121,6 +121,9 @@ def make_schedule(
     is_first = xp.arange(durations.size) == len(start) - 1
     at_start = is_first & (not resumed) & (xp.abs(durations) <= rounding / 2)
     durations = xp.where(at_start, 0, durations)
+    if len(start) > 1:  # a run that goes on from these clocks must find no time between them
+        is_before = xp.arange(len(clocks))[:, None] < len(start)
+        clocks = xp.where(is_before & at_start.any(), clocks[len(start)], clocks)
 
     intervals = intervals_of(dynamics, edges[:-1], durations, rounding, dtype)
     is_whole = _is_whole(dynamics, durations, rounding, leeway)

@@ -21,8 +21,9 @@ from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.mixture_filter import MixtureFilter
 from .._filters.rank_histogram import RankHistogram
 from .._model.discrete import Linear
+from .._model.increments import Increments
 from .._model.model import Model
-from .._model.observation import Increments, Observation
+from .._model.observation import Observation
 from .._model.ode import ODE
 from .._model.sde import SDE
 from .._model.select import Select

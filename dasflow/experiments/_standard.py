@@ -21,8 +21,13 @@ from .._model.select import Select
 from .._model.simulate import simulate
 from ._experiment import Experiment, every
 
-# By the interval: DAPPER's members, lag and score.
-_INFREQUENT = {0.2: (20, 4, 0.31), 0.4: (20, 2, 0.40), 0.6: (25, 1, 0.46)}
+# By the interval: DAPPER's members, lag and score, and the inflation's factor and confidence for
+# LookBack and for IEnKS.
+_INFREQUENT = {
+    0.2: (20, 4, 0.31, (1.03, 38.0), (1.0, 38.0)),
+    0.4: (20, 2, 0.40, (1.06, 38.0), (1.06, 76.0)),
+    0.6: (25, 1, 0.46, (1.06, 24.0), (1.06, 48.0)),
+}
 
 
 def lorenz63(cycles: int = 2000) -> Experiment:
@@ -35,6 +40,8 @@ def lorenz63(cycles: int = 2000) -> Experiment:
     )
     filters = {
         "mixture": MixtureFilter(100, effective_share=0.06, inflation=AdaptiveInflation(500.0)),
+        "look-back": LookBack(MixtureFilter(100, 0.0, 0.3, inflation=AdaptiveInflation(500.0)), 2),
+        "ienks": IEnKS(100, 2, adaptive=AdaptiveInflation(500.0)),
         "enkf": EnKF(100, 1.01),
         "sqrt": SqrtEnKF(10, 1.02, rotate=True),
         "particle": ParticleFilter(100, threshold=0.3, regularisation=2.4),
@@ -49,6 +56,8 @@ def lorenz96(cycles: int = 3000, variables: int = 40) -> Experiment:
     model = Model(ODE(systems.Lorenz96(), dt=0.05), Observation(noise=1.0), _near_rest(variables))
     filters = {
         "mixture": MixtureFilter(100, 0.7, 0.9),
+        "look-back": LookBack(_nearly_gaussian(24, 184.0, 0.95), 10, 1, inflation=1.005),
+        "ienks": IEnKS(24, 10, 1.005, adaptive=AdaptiveInflation(184.0)),
         "enkf": EnKF(40, 1.06),
         "sqrt": SqrtEnKF(24, 1.013, rotate=True),
         "letkf": LETKF(7, 1.04, localisation=_ring(4 * 1.82, variables), rotate=True),
@@ -64,6 +73,10 @@ def hard_lorenz96(cycles: int = 1000) -> Experiment:
     )
     filters = {
         "mixture": MixtureFilter(400, 0.3, 0.12, localisation=_ring(8.0, 40)),
+        "look-back": LookBack(MixtureFilter(40), 2),
+        "look-back-100": LookBack(MixtureFilter(100, 0.6, 0.85), 2),
+        "ienks": IEnKS(40, 2),
+        "ienks-100": IEnKS(100, 2),
         "sqrt": SqrtEnKF(400, AdaptiveInflation(), rotate=True),
         "letkf": LETKF(400, 1.01, localisation=_ring(10.0, 40), rotate=True),
     }
@@ -76,8 +89,13 @@ def infrequent_lorenz96(cycles: int = 1000, interval: float = 0.4) -> Experiment
     model = Model(ODE(systems.Lorenz96(), dt=0.05), Observation(noise=1.0), _near_rest(40))
     if interval not in _INFREQUENT:
         raise ArgumentError(f"`interval` must be 0.2, 0.4 or 0.6, but got {interval}.")
-    members, lag, recorded = _INFREQUENT[interval]
-    filters = {"look-back": LookBack(MixtureFilter(members), lag), "ienks": IEnKS(members, lag)}
+    members, lag, recorded, (factor, confidence), (ienks_factor, ienks_confidence) = _INFREQUENT[
+        interval
+    ]
+    filters = {
+        "look-back": LookBack(_nearly_gaussian(members, confidence), lag, inflation=factor),
+        "ienks": IEnKS(members, lag, ienks_factor, adaptive=AdaptiveInflation(ienks_confidence)),
+    }
     ts = every(interval, cycles)
     return Experiment(model, ts, filters, {"ienks": recorded}, min(50, cycles // 5))
 
@@ -97,6 +115,10 @@ def kuramoto_sivashinsky(cycles: int = 2000) -> Experiment:
         {"letkf": 0.14, "sqrt": 0.115},
     )
     return Experiment(model, every(1.0, cycles), filters, expected, min(400, cycles // 5))
+
+
+def _nearly_gaussian(members: int, confidence: float, bandwidth: float = 0.9) -> MixtureFilter:
+    return MixtureFilter(members, bandwidth, 0.9, inflation=AdaptiveInflation(confidence))
 
 
 def _ring(radius: float, variables: int) -> Localisation:

@@ -172,3 +172,18 @@ def test_what_cannot_work_is_named():
     state = df.assimilate(filter, model, TS[:4], YS[:4], key=KEY).state
     with pytest.raises(df.ArgumentError, match="a lag of 3, and this one's is 1"):
         df.assimilate(df.LookBack(df.SqrtEnKF(6)), model, TS[4:], YS[4:], key=KEY, state=state)
+
+
+def test_a_first_time_that_rounds_to_t0_takes_no_step_after_resuming():
+    model = df.Model(df.Linear(0.5), df.Observation(noise=1.0), df.Ensemble(START), t0=0.1)
+    filter, ts = df.LookBack(df.SqrtEnKF(6), 2, 1), np.float32([0.1, 1.1])
+    state = df.assimilate(filter, model, ts[:1], YS[:1], key=KEY).state
+    resumed = df.assimilate(filter, model, ts[1:], YS[1:2], key=KEY, state=state)
+    assert_allclose(resumed.mean[0], df.assimilate(filter, model, ts, YS[:2], key=KEY).mean[1])
+
+
+def test_a_mirror_image_outside_the_models_domain_means_many_passes():
+    start = df.Ensemble([9.0, 1.0, 1.1, 0.9, 1.2, 0.8])
+    model = df.Model(df.Map(lambda t, x: jnp.sqrt(x)), df.Observation(noise=100.0), start)
+    result = df.assimilate(df.LookBack(df.SqrtEnKF(6)), model, [1], [1.0], key=KEY)
+    assert result.diagnostics["passes"][0] == 12

@@ -81,9 +81,8 @@ def test_other_likelihoods_with_a_missing_entry(observation, log_pdf):
         tolerance = 4.5 / np.sqrt(1000) if filter.is_random else 1e-3
         assert_allclose(result.mean[0], [x @ joint / joint.sum(), 0], atol=tolerance)
         assert_allclose(result.log_likelihood, np.log(joint.sum()), atol=2 * tolerance)
-    for filter in (df.EnKF(5), df.ExtendedKalman(), df.AGM(5)):
-        with pytest.raises(ValueError, match="needs Gaussian observation errors"):
-            df.assimilate(filter, model, [0], [[2, 1]], key=KEY)
+    with pytest.raises(ValueError, match="needs Gaussian observation errors"):
+        df.assimilate(df.ExtendedKalman(), model, [0], [[2, 1]], key=KEY)
 
 
 def test_simulated_counts_have_the_poisson_variance():

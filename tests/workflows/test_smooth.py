@@ -157,3 +157,29 @@ def test_gradient_of_the_smoother_and_going_on_from_it():
     first = df.smooth(df.Kalman(), model_with(1.0), range(6), YS[:6])
     rest = df.assimilate(df.Kalman(), model_with(1.0), [6, 7], YS[6:], state=first.state)
     assert_allclose(rest.mean, df.assimilate(df.Kalman(), model_with(1.0), range(8), YS).mean[6:])
+
+
+def test_inflation_does_not_pile_up_going_back():
+    model = df.Model(df.Linear(1.0), df.Observation(noise=1e12), df.Gaussian(0.0, 1.0))
+    result = df.smooth(df.ExtendedKalman(1.1), model, np.arange(1, 31), np.zeros(30))
+    assert_allclose(result.variance[:, 0], 1.1 ** (2 * np.arange(1, 31)), rtol=1e-6)
+
+
+def test_noise_and_screening_see_the_present_state_in_a_lagged_smoother():
+    observation = df.Observation(noise=lambda t, x: 1 + x[-1] ** 2, reject_beyond=4.0)
+    arguments = df.Model(df.Linear(0.5, 1.0), observation, df.Gaussian(9.0, 1.0)), [1, 2, 3]
+    ys, filter = [4.0, 99.0, 1.0], df.EnKF(20)
+    smoothed = df.smooth(filter, *arguments, ys, key=KEY, lag=2)
+    assert smoothed.rejected.ravel().tolist() == [False, True, False]
+    assert_allclose(smoothed.mean[-1], df.assimilate(filter, *arguments, ys, key=KEY).mean[-1])
+
+
+def test_replaced_members_go_back_to_their_own_parents():
+    model = df.Model(
+        df.Map(lambda t, x: jax.numpy.where(x > 50, np.nan, 2 * x)),
+        df.Observation(noise=1.0),
+        df.Ensemble([0.0, 1.0, 2.0, 3.0, 99.0]),
+        replace_failed=True,
+    )
+    result = df.smooth(df.SqrtEnKF(5), model, [0, 1], [np.nan, 2.0], key=KEY)
+    assert_allclose(result.mean[0], result.mean[1] / 2)

@@ -143,7 +143,12 @@ class IEnKS(Windowed):
             gain, d = Gain(S), d + w @ S
             new = gain.increment(d, identity)
             log_likelihood = measurement.log_evidence(gain, d)
-            return new, gain.shrink_evenly(identity), log_likelihood, jnp.mean((new - w) ** 2)
+            return (
+                new,
+                gain.shrink_evenly(identity),
+                log_likelihood,
+                jnp.sum((new - w) ** 2) / min(F.shape),
+            )
 
         end = self._iterate(step, 0 * identity[0], identity)
         anomalies = scale * from_contrasts(end.anomalies @ F)

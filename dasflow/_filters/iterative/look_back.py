@@ -45,7 +45,8 @@ class LookBack(Windowed):
     analysed with the state, so on a linear model the result is the Kalman filter's at any lag.
 
     The diagnostics hold `passes`, and `model_runs`: how many intervals each member was run for,
-    where a plain filter has 1. `smooth` returns the estimates of the earlier states.
+    where a plain filter has 1. A member that blows up in a pass ends the run, even with
+    `replace_failed`. `smooth` returns the estimates of the earlier states.
 
     Args:
         filter: an ensemble filter, which may be localised or `Bounded`. Its inflation acts once in
@@ -139,6 +140,7 @@ class LookBack(Windowed):
         share = jnp.asarray(shares / shares.sum(), progress.left.dtype)[progress.passes]
         if self.passes is None:
             present, error = self._probed(causes, state, measurement)
+            error = jnp.where(jnp.isfinite(error), error, jnp.inf)  # a mirror image blew up
             share = jnp.maximum(self.tolerance / (error + self.tolerance / 2), share)
             share = jnp.where(share < 0.7 * progress.left, share, progress.left)
         else:

@@ -49,7 +49,8 @@ class Var4D(Filter):
     Args:
         background: the covariance of that Gaussian, as a scalar, a diagonal or a matrix. A small
             multiple of the climate's is usual.
-        lag: the number of intervals to go back.
+        lag: the number of intervals to go back. With one, each row of the data gets a fresh
+            `background`, so put simultaneous observations in one row.
         iterations: the most steps in a cycle.
     """
 

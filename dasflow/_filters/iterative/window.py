@@ -26,18 +26,18 @@ class Window(Ensemble):
         past: the members `lag` observations ago, given all the data so far.
         noises: for each interval since, oldest first, each member's forecast less its forecast
             without noise. A model without noise has none.
-        trail: the mean and the variance now and at each of those times, newest first.
+        trail: the mean and the variance at each of those times, newest first.
     """
 
     past: Members
     noises: tuple[Members, ...]
-    trail: Float[Array, "lag+1 2 state"]
+    trail: Float[Array, "lag 2 state"]
 
     def __init__(self, start: Ensemble, lag: int, has_noise: bool):
         self.particles = self.past = start.particles
         self.log_weights = start.log_weights
         self.noises = (jnp.zeros_like(start.particles),) * (lag * has_noise)
-        self.trail = jnp.tile(_moments(start), (lag + 1, 1, 1))
+        self.trail = jnp.tile(_moments(start), (lag, 1, 1))
 
     def plain(self, particles: Float[Array, "member any"]) -> Ensemble:
         """Other values of the same members, with their weights."""
@@ -68,7 +68,7 @@ class Windowed(Filter):
         if noises:
             past = past + noises[0]
             noises = (*noises[1:], present - transition.without_noise(state.particles))
-        trail = jnp.concatenate([_moments(state.plain(present))[None], state.trail[:-1]])
+        trail = jnp.concatenate([_moments(state)[None], state.trail[:-1]])
         past = self.bounds.reflected(past)
         return replace(state, particles=present, past=past, noises=noises, trail=trail)
 
@@ -90,7 +90,7 @@ class Windowed(Filter):
         )
         past, *noises = jnp.split(causes.particles, 1 + len(state.noises), axis=1)
         past = self.bounds.to_state(past)
-        trail = jnp.concatenate([trail[::-1], _moments(state.plain(past))[None]])
+        trail = jnp.concatenate([trail[:-1][::-1], _moments(state.plain(past))[None]])
         return replace(state, particles=present, past=past, noises=tuple(noises), trail=trail)
 
     def _run(self, causes: Array, state: Window, seen: Measurement, keep: Any) -> tuple[Array, Any]:

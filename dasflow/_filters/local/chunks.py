@@ -62,7 +62,7 @@ def taken(
     sharded = jax.shard_map(
         on_device, mesh=sharding.mesh, in_specs=first, out_specs=first, check_vma=False
     )
-    return sharded(x, *halo)[: indices.size]
+    return sharded(x, *map(jnp.asarray, halo))[: indices.size]
 
 
 def over_tiles(

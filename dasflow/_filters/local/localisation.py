@@ -25,7 +25,6 @@ from ..._numerics.arguments import (
 )
 from ..._numerics.covariance import Dense
 from ..._numerics.factors import safe_sqrt
-from ..._numerics.memory import check_memory
 from ..._numerics.trees import replace
 from ..._space.domain import Domain
 from ..._space.geometry import SPHERE, Geometry, Places, as_places
@@ -34,7 +33,7 @@ from ..._structures.layout import Layout
 from .chunks import MovingLists, Nearby, blocks_of, over_tiles
 from .series import Problem, Solution, solve, tapered
 from .tapers import GaspariCohn, Taper
-from .tiles import FEW_PLACES, Tiles, lists_of, tiles_of
+from .tiles import FEW_PLACES, Tiles, check_neighbours_fit, lists_of, tiles_of
 
 # By default, lists allow for this many times the first radius.
 _ROOM = 1.5
@@ -121,7 +120,9 @@ class Localisation(eqx.Module):
         )
         self.radius = setting(radius, "radius", self.ranges()["radius"])
         self._copies, self._most_nearby, self._sharding = 1, None, None
-        self._check_size()
+        observed_points = (self._observed or self._points).values
+        reach = self._reach / (_ROOM if self._is_roomy else 1)
+        check_neighbours_fit(self._geometry, self._points.values, observed_points, reach)
 
     def ranges(self) -> dict[str, Range]:
         return {"radius": POSITIVE._replace(high=self._max_radius)}
@@ -333,21 +334,4 @@ class Localisation(eqx.Module):
         reach = self._reach * (1 - 1e-12)
         return max(
             int(self._geometry.counts_within(reach, self._points.values, points.values).max()), 1
-        )
-
-    def _check_size(self) -> None:
-        points = self._points.values
-        others = points if self._observed is None else self._observed.values
-        if len(points) * len(others) < 10**8:
-            return
-        some = points[:: -(-len(points) // 16)]
-        reach = self._reach / (_ROOM if self._is_roomy else 1)
-        count = int(
-            np.mean([np.sum(self._geometry.distances(p[None], others) < reach) for p in some])
-        )
-        check_memory(
-            4 * len(points) * count,
-            f"Tapering {count:,} neighbours for each of {len(points):,} places",
-            "Use a smaller `radius` or `max_radius`, in the units of the coordinates, or a filter "
-            "without localisation.",
         )

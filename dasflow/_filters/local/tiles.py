@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.memory import check_memory
 from ..._space.geometry import Geometry
 from ..._structures.frozen import Frozen
 
@@ -154,3 +155,19 @@ def halo_of(lists: Lists, blocks: int, each: int) -> Halo:
         is_sent = np.isin(wanted[to], need)
         entries[to, is_sent] = each + source * most + np.searchsorted(need, wanted[to, is_sent])
     return Halo(sent, entries.reshape(lists.entries.shape).astype(np.int32))
+
+
+def check_neighbours_fit(
+    geometry: Geometry, points: np.ndarray, others: np.ndarray, reach: float
+) -> None:
+    """Refuse lists that memory cannot hold, judging by a few of the points."""
+    if len(points) * len(others) < 10**8:
+        return
+    some = points[:: -(-len(points) // 16)]
+    count = int(np.mean([np.sum(geometry.distances(p[None], others) < reach) for p in some]))
+    check_memory(
+        4 * len(points) * count,
+        f"Tapering {count:,} neighbours for each of {len(points):,} places",
+        "Use a smaller `radius` or `max_radius`, in the units of the coordinates, or a filter "
+        "without localisation.",
+    )

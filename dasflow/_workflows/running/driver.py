@@ -146,13 +146,14 @@ def _cycle(
         observation.moment_or_time(now.schedule.moment),
         jr.fold_in(step.analysis_key, 2**30),
     )
+    present = filter.observable(forecast)
     given = observation.at(when, now.ys, has_gaps=now.seen is not None, transition=transition)
-    given = replace(given, is_repeat=now.repeats).averaged_over(lambda: weighted_states(forecast))
+    given = replace(given, is_repeat=now.repeats).averaged_over(lambda: weighted_states(present))
     given = _seen_in_place(given, model)
-    measurement, outputs = given, kept_of_forecast(save, forecast, given, spare_key)
+    measurement, outputs = given, kept_of_forecast(save, present, given, spare_key)
     if observation.reject_beyond is not None:
         measurement, outputs["rejected"], penalty = screened(
-            forecast, given, observation.reject_beyond, spare_key
+            present, given, observation.reject_beyond, spare_key
         )
     estimate, info = analyse_if_observed(filter, forecast, measurement, step.analysis_key)
     if observation.reject_beyond is not None:

@@ -41,13 +41,14 @@ Members = Float[Array, "member state"]
 
 
 class Descended(Ensemble):
-    """An analysis, and the inflated forecast before it, whose rows are the last analysis's."""
+    """An analysis, the inflated forecast before it, and the members that the forecast came from."""
 
     forecast: Members
+    parents: Members  # a replaced member has those of its sources
 
-    def __init__(self, analysis: Ensemble, forecast: Members):
+    def __init__(self, analysis: Ensemble, forecast: Members, parents: Members):
         self.particles, self.log_weights = analysis.particles, analysis.log_weights
-        self.forecast = forecast
+        self.forecast, self.parents = forecast, parents
 
     @property
     def plain(self) -> Ensemble:
@@ -67,11 +68,11 @@ class Backward(Filter):
         filter, bounds = unwrapped(self.filter)
         start = plain_ensemble(filter, model, key, "`smooth`")
         start = start.with_particles(bounds.reflected(start.particles))
-        return Descended(start, start.particles)
+        return Descended(start, start.particles, start.particles)
 
     def forecast(self, state: Descended, transition: Transition, *, key: PRNGKeyArray) -> Descended:
         moved = self.filter.forecast(state.plain, transition, key=key)
-        return Descended(moved, moved.particles)
+        return Descended(moved, moved.particles, state.particles)
 
     def analyse(
         self, state: Descended, measurement: Measurement, *, key: PRNGKeyArray
@@ -83,7 +84,8 @@ class Backward(Filter):
         posterior, info = filter.condition(inflated, seen, key=key)
         posterior, info = filter.after_update(forecast, posterior, earlier, info)
         posterior = posterior.with_particles(bounds.to_state(posterior.particles))
-        return Descended(posterior, bounds.to_state(inflated.particles)), without_moments(info)
+        inflated_states = bounds.to_state(inflated.particles)
+        return Descended(posterior, inflated_states, state.parents), without_moments(info)
 
     def smoothed(self, result: Result, key: PRNGKeyArray) -> Result:
         """The result of a run that saved its states, with equally weighted paths in their place."""
@@ -99,24 +101,23 @@ def _backward_pass(filter: EnsembleFilter | Bounded, saved: Descended, key: Arra
     filter, bounds = unwrapped(cast(filter, saved.particles.dtype))
     is_gaussian = isinstance(filter, EnKF | SqrtEnKF | ETKF | KalmanFlow)
 
-    def step(later: tuple[Members, Members], inputs: tuple[Descended, Array]) -> tuple:
-        (paths, forecast), (state, key) = later, inputs
-        analysis = state.plain.with_particles(bounds.to_free(state.particles))
+    def step(later: tuple[Members, ...], inputs: tuple[Descended, Array]) -> tuple:
+        state, key = inputs
+        own = bounds.to_free(state.particles)
         # After the last good cycle there is nothing to go back from.
-        has_later = jnp.isfinite(forecast).all()
-        paths, forecast = select(has_later, (paths, forecast), (analysis.particles,) * 2)
+        has_later = jnp.isfinite(later[1]).all()
+        paths, forecast, parents = select(has_later, later, (own, own, own))
+        analysis = state.plain.with_particles(parents)
         earlier = _gone_back(analysis, forecast, paths, None if is_gaussian else key)
-        picks = jnp.arange(filter.members)
-        if analysis.log_weights is not None:
-            picks = Systematic()(analysis.weights, filter.members, key=key)
-        paths = jnp.where(has_later, earlier, analysis.particles[picks])
-        return (paths, bounds.to_free(state.forecast)), built(
-            Ensemble, particles=bounds.to_state(paths), log_weights=None
-        )
+        if state.log_weights is not None:
+            own = own[Systematic()(state.weights, filter.members, key=key)]
+        paths = jnp.where(has_later, earlier, own)
+        smoothed = built(Ensemble, particles=bounds.to_state(paths), log_weights=None)
+        return (paths, bounds.to_free(state.forecast), bounds.to_free(state.parents)), smoothed
 
     nothing = jnp.full_like(saved.particles[0], jnp.inf)
     keys = jr.split(key, len(saved.particles))
-    return lax.scan(step, (nothing, nothing), (saved, keys), reverse=True)[1]
+    return lax.scan(step, (nothing,) * 3, (saved, keys), reverse=True)[1]
 
 
 def _gone_back(analysis: Ensemble, forecast: Members, paths: Members, key: Array | None) -> Members:

@@ -30,7 +30,7 @@ class FixedLag(Filter):
         return state.with_particles(jnp.tile(bounds.reflected(state.particles), self.lag + 1))
 
     def forecast(self, state: Ensemble, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
-        new = self.filter.forecast(self._present(state), transition, key=key).particles
+        new = self.filter.forecast(self.observable(state), transition, key=key).particles
         return state.with_particles(jnp.hstack([new, state.particles[:, : -new.shape[1]]]))
 
     def analyse(
@@ -38,14 +38,14 @@ class FixedLag(Filter):
     ) -> tuple[Ensemble, Info]:
         filter, bounds = unwrapped(self.filter)
         free = self._each(bounds.to_free, state)
-        forecast, seen = self._present(free), measurement.through(bounds.to_state)
+        forecast, seen = self.observable(free), measurement.through(bounds.to_state)
         n = forecast.particles.shape[1]
         inflated, earlier = filter.before_update(forecast, seen, key=key)
         joint = free.with_particles(free.particles.at[:, :n].set(inflated.particles))
         joint, info = filter.for_copies(self.lag + 1).condition(
             joint, seen.through(lambda x: x[:n]), key=key
         )
-        relaxed, info = filter.after_update(forecast, self._present(joint), earlier, info)
+        relaxed, info = filter.after_update(forecast, self.observable(joint), earlier, info)
         joint = joint.with_particles(joint.particles.at[:, :n].set(relaxed.particles))
         info = without_moments(info) if isinstance(self.filter, Bounded) else info
         return self._each(bounds.to_state, joint), info
@@ -59,7 +59,7 @@ class FixedLag(Filter):
         copies = state.particles.reshape(state.members, self.lag + 1, -1)
         return state.with_particles(jax.vmap(change, 1, 1)(copies).reshape(state.members, -1))
 
-    def _present(self, state: Ensemble) -> Ensemble:
+    def observable(self, state: Ensemble) -> Ensemble:
         return state.with_particles(jnp.split(state.particles, self.lag + 1, axis=1)[0])
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.gaussian import FactoredGaussian
 from ..._filters.base import Filter, Info
-from ..._filters.exact.kalman import SquareRootKalman
+from ..._filters.exact.kalman import ExtendedKalman, SquareRootKalman
 from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._model.transition import Transition
@@ -72,9 +72,11 @@ class Linking(Filter):
     def analyse(
         self, state: Linked, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Linked, Info]:
-        n = state.mean.size
+        n, B = state.mean.size, state.B
+        if isinstance(self.filter, ExtendedKalman):  # its inflation is for the present alone
+            B = B / self.filter.inflation_at(measurement)
         joint = FactoredGaussian(
-            jnp.concatenate([state.mean, state.c]), jnp.hstack([state.now.factor, state.B])
+            jnp.concatenate([state.mean, state.c]), jnp.hstack([state.now.factor, B])
         )
         joint, info = self.filter.analyse(joint, measurement.through(lambda x: x[:n]), key=key)
         now = FactoredGaussian(joint.mean[:n], joint.factor[:, :n])

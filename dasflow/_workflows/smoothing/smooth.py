@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._errors import ArgumentError
@@ -81,7 +82,8 @@ def smooth(
         result = smoothed_on_grid(filter, model, record, run(filter, states))
     elif isinstance(filter, Windowed):
         result = run(filter, Save(fn=_trail))
-        means, variances = result.custom[:, :, 0], result.custom[:, :, 1]
+        means = jnp.concatenate([result.mean[:, None], result.custom[:, :, 0]], axis=1)
+        variances = jnp.concatenate([result.variance[:, None], result.custom[:, :, 1]], axis=1)
         result = from_latest(replace(result, custom=None), means, variances)
     else:
         raise ArgumentError(

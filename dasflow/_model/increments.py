@@ -1,0 +1,44 @@
+"""Observations in continuous time."""
+
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from .._errors import ArgumentError
+from .._measurements.measurement import Measurement
+from .._numerics.trees import replace
+from .observation import Observation
+from .transition import Transition
+
+
+class Increments(Observation):
+    """Continuous observations, dz = operator(t, x) dt + noise^½ dr.
+
+    Each row of `ys` is the increment of z since the time before it (or since `t0`). Over an
+    interval τ it is taken as τ operator(t, x) + N(0, τ noise), with the state at the interval's
+    end (Bergemann and Reich, eq. 3.2), so τ must be short. Every filter accepts it.
+
+    Args:
+        operator: as in `Observation`.
+        noise: the covariance C per unit time, in any form that `Observation` takes.
+    """
+
+    def __init__(self, operator: Any = None, noise: Any = None):
+        super().__init__(operator, noise)
+
+    def at(
+        self,
+        t: Any,
+        y: Float[Array, " obs"],
+        *,
+        has_gaps: bool = True,
+        transition: Transition | None = None,
+    ) -> Measurement:
+        if transition is None:
+            raise ArgumentError(
+                "`Increments` needs the interval τ, which a single analysis does not have. Use "
+                "Observation(operator, noise=C / τ) with y = increment / τ."
+            )
+        tau = transition.interval.duration
+        rate = super().at(t, y, has_gaps=has_gaps, transition=transition)
+        return replace(rate.scaled(tau), operator=lambda t, x: tau * rate.operator(t, x))
