@@ -34,9 +34,9 @@ def measure(name: str, e: X.Experiment, filter: df.Filter, count: int = 10) -> S
         is_inside = np.abs(result.mean - truth) < 1.645 * np.sqrt(result.variance)
         coverages.append(np.mean(is_inside[e.burn_in :]))
         runs.append(
-            np.mean(result.diagnostics.get("model_runs", 1)) * getattr(filter, "members", np.nan)
+            np.mean(result.diagnostics.get("model_runs", 1)) * getattr(filter, "members", 0)
         )
-    score = Score(*(float(np.median(x)) for x in (errors, runs, times)))
+    score = Score(*(float(np.nanmedian(x)) for x in (errors, runs, times)))
     lost = np.sum(np.array(errors) > 2 * score.rmse)
     costs = f"{score.model_runs:.0f}", f"{score.milliseconds:.2g}"
     row(name, summary(errors), f"{np.median(coverages):.2f}", lost, *costs)
@@ -54,16 +54,23 @@ def contest() -> None:
         "Lorenz-96 every 0.05": X.lorenz96(2000),
         **{f"Lorenz-96 every {dt}": X.infrequent_lorenz96(500, dt) for dt in (0.2, 0.4, 0.6)},
     }
-    canvas, axes = figure(2, len(problems), (15, 5), sharey="col")
     _header()
-    for (problem, e), pair in zip(problems.items(), axes.T, strict=True):
+    scores: dict[str, dict[str, Score]] = {}
+    for problem, e in problems.items():
         filters = {k: f for k, f in e.filters.items() if k.startswith(("look-back", "ienks"))}
         filters["mixture"] = df.MixtureFilter(100)
-        for label, filter in filters.items():
-            score = measure(f"{problem}, {label}", e, filter)
-            colour = "C0" if "look" in label else "C1" if "ienks" in label else "C2"
+        scores[problem] = {k: measure(f"{problem}, {k}", e, f) for k, f in filters.items()}
+    draw(scores)
+
+
+def draw(scores: dict[str, dict[str, Score]]) -> None:
+    canvas, axes = figure(2, len(scores), (13, 4.6), sharey="col")
+    styles = {"l": ("C0o", "LookBack"), "i": ("C1s", "IEnKS"), "m": ("C2^", "MixtureFilter(100)")}
+    for (problem, by_label), pair in zip(scores.items(), axes.T, strict=True):
+        for label, score in by_label.items():
+            style, name = styles[label[0]]
             for ax, cost in zip(pair, score[1:], strict=True):
-                ax.semilogx(cost, score.rmse, "o", color=colour, label=type(filter).__name__)
+                ax.semilogx(cost, score.rmse, style, label=name)
         pair[0].set(title=problem, xlabel="model runs a cycle")
         pair[1].set(xlabel="ms a cycle")
     for ax in axes.flat:
@@ -116,6 +123,7 @@ def untuned() -> None:
         best = min(grid, key=lambda filter, e=e: np.mean(rmses(e, filter, range(2))))
         measure(f"{problem}, Kalman", e, best, 5)
         measure(f"{problem}, mixture", e, df.MixtureFilter(members, localisation=local), 5)
+    measure("log|x|, localised, mixture with bandwidth 0.7", log, log.filters["mixture"], 5)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from .._filters.iterative.look_back import LookBack
 from .._filters.local.localisation import Localisation
 from .._filters.mixture.mixture_filter import MixtureFilter
 from .._filters.particle.particle_filter import ParticleFilter
+from .._filters.parts.inflation import AdaptiveInflation
 from .._measurements.likelihoods import Poisson, StudentT
 from .._model.discrete import Map
 from .._model.model import Model
@@ -63,7 +64,7 @@ def log_lorenz96(cycles: int = 1500) -> Experiment:
     """Lorenz-96 with log|x| observed everywhere every 0.05, with variance 1."""
     local = _ring(7.0)
     filters = {
-        "mixture": MixtureFilter(64, localisation=local),
+        "mixture": MixtureFilter(64, 0.7, localisation=local),
         "letkf": LETKF(64, 1.02, localisation=local),
     }
     return _observed_by(Observation(_log_size, 1.0), filters, cycles)
@@ -87,7 +88,8 @@ def non_gaussian_lorenz96(
     }
     if errors not in observations:
         raise ArgumentError(f"`errors` must be one of {list(observations)}, but got {errors!r}.")
-    filters = {"letkf": LETKF(20, 1.02, localisation=_ring(14.0), rotate=True)}
+    inflation = AdaptiveInflation(45.0) if errors == "counts" else 1.02
+    filters = {"letkf": LETKF(20, inflation, localisation=_ring(14.0), rotate=True)}
     experiment = _observed_by(observations[errors], filters, cycles)
 
     def with_outliers(key: PRNGKeyArray) -> tuple[Array, Array]:

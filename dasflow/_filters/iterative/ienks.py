@@ -16,6 +16,7 @@ from ..._numerics.arguments import POSITIVE, Range, instance, setting, size
 from ..._numerics.factors import contrasts, from_contrasts
 from ..._numerics.gain import Gain
 from ..._numerics.loops import while_loop
+from ..._numerics.trees import select
 from ..base import Info
 from ..gaussian.square_root import SqrtEnKF, rotated
 from ..local.localisation import Localisation
@@ -24,6 +25,8 @@ from .window import Window, Windowed, check_has_model
 
 # The local form linearises by differences over this part of the spread.
 _BUNDLE = 0.1
+# The global form goes back from a step that multiplies its cost by more than this.
+_WORSE = 1.2
 
 Run = Callable[[Float[Array, "member cause"]], Float[Array, "member state"]]
 
@@ -36,6 +39,7 @@ class _Iterate(NamedTuple):
     log_likelihood: Float[Array, ""]
     change: Float[Array, ""]  # of the shift, as a mean square in units of the prior's spread
     passes: Int[Array, ""]
+    best: tuple[Array, Array]  # the last shift that was accepted, and its cost
 
 
 class IEnKS(Windowed):
@@ -136,19 +140,23 @@ class IEnKS(Windowed):
         F, scale = contrasts(prior.factor), math.sqrt(self.members - 1)
         identity = jnp.eye(len(F), dtype=F.dtype)
 
-        def step(w: Array, T: Array) -> tuple[Array, Array, Array, Array]:
+        def step(now: _Iterate) -> _Iterate:
+            w, T = now.shift, now.anomalies
             members = prior.mean + w @ F + scale * from_contrasts(T @ F)
             Y, d = measurement.anomalies(run(members))
+            cost = jnp.sum(w**2) + jnp.sum(d**2)
             S = jnp.linalg.solve(T, contrasts(Y) / scale)  # as the prior's members would see it
             gain, d = Gain(S), d + w @ S
-            new = gain.increment(d, identity)
-            log_likelihood = measurement.log_evidence(gain, d)
-            return (
-                new,
-                gain.shrink_evenly(identity),
-                log_likelihood,
-                jnp.sum((new - w) ** 2) / min(F.shape),
+            onward = now._replace(
+                shift=gain.increment(d, identity),
+                anomalies=gain.shrink_evenly(identity),
+                log_likelihood=measurement.log_evidence(gain, d),
+                best=(w, cost),
             )
+            # A step that made things much worse, or blew a member up, is halved.
+            back = now._replace(shift=(w + now.best[0]) / 2)
+            new = select((cost < _WORSE * now.best[1] + 1) | (now.passes == 0), onward, back)
+            return new._replace(change=jnp.sum((new.shift - w) ** 2) / min(F.shape))
 
         end = self._iterate(step, 0 * identity[0], identity)
         anomalies = scale * from_contrasts(end.anomalies @ F)
@@ -159,15 +167,20 @@ class IEnKS(Windowed):
     ) -> _Iterate:
         A, variance = prior.anomalies, jnp.where(prior.variance > 0, prior.variance, 1)
 
-        def step(shift: Array, _: Array) -> tuple[Array, Array, Array, Array]:
+        def step(now: _Iterate) -> _Iterate:
+            shift = now.shift
             bundle = prior.mean + shift + _BUNDLE * jnp.vstack([-shift, A])
             Y, d = measurement.anomalies(run(bundle))
             centre = jnp.mean(Y[1:], axis=0)
             # The first row steps back along the shift, and so gives the prior's innovation.
             Y, d = (Y[1:] - centre) / _BUNDLE, d - centre - (Y[0] - centre) / _BUNDLE
             anomalies, (new,) = localisation.solve(measurement, A, Y, d[None])
-            change = jnp.mean((new - shift) ** 2 / variance)
-            return new, anomalies, measurement.log_marginal_evidence(Y, d), change
+            return now._replace(
+                shift=new,
+                anomalies=anomalies,
+                log_likelihood=measurement.log_marginal_evidence(Y, d),
+                change=jnp.mean((new - shift) ** 2 / variance),
+            )
 
         return self._iterate(step, 0 * A[0], A)
 
@@ -175,7 +188,7 @@ class IEnKS(Windowed):
         zero = jnp.zeros_like(self.tolerance)
         return while_loop(
             lambda now: (now.change > self.tolerance**2) & (now.passes < self.iterations),
-            lambda now: _Iterate._make((*step(now.shift, now.anomalies), now.passes + 1)),
-            _Iterate(shift, anomalies, zero, zero + jnp.inf, jnp.int32(0)),
+            lambda now: step(now)._replace(passes=now.passes + 1),
+            _Iterate(shift, anomalies, zero, zero + jnp.inf, jnp.int32(0), (shift, zero)),
             self.iterations,
         )

@@ -31,7 +31,8 @@ from ..local.mixture import Kernels, local_mixture
 from ..parts.inflation import AdaptiveInflation
 
 # Localisation removes much of the sampling error, so the default inflation trusts the members as if
-# they were this many times more. It was fitted on the standard and the hard Lorenz-96.
+# they were this many times more. It was fitted on the standard and the hard Lorenz-96. Operators
+# that do more than select are left out: on log|x| the filter then fails to recover.
 _LOCAL_CONFIDENCE = 4
 
 
@@ -185,7 +186,7 @@ class _DefaultInflation(AdaptiveInflation):
         self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
     ) -> tuple[Ensemble, Info]:
         scheme: AdaptiveInflation = self
-        if is_local and self.confidence is None:
+        if is_local and measurement.variables is not None and self.confidence is None:
             confidence = jnp.asarray(
                 _LOCAL_CONFIDENCE * (forecast.members - 1), forecast.mean.dtype
             )
