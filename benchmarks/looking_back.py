@@ -77,7 +77,11 @@ def draw(scores: dict[str, dict[str, Score]]) -> None:
         ax.set_xlim(ax.get_xlim()[0] / 3, ax.get_xlim()[1] * 3)
         ax.set_ylim(0, ax.get_ylim()[1] * 1.03)
         ax.tick_params(which="minor", labelbottom=False)
-    axes[0, 0].set(ylabel="RMSE"), axes[1, 0].set(ylabel="RMSE"), axes[0, 0].legend()
+    (
+        axes[0, 0].set(ylabel="RMSE"),
+        axes[1, 0].set(ylabel="RMSE"),
+        axes[0, 0].legend(fontsize="small"),
+    )
     save(canvas, "looking_back")
 
 
@@ -123,7 +127,6 @@ def untuned() -> None:
         best = min(grid, key=lambda filter, e=e: np.mean(rmses(e, filter, range(2))))
         measure(f"{problem}, Kalman", e, best, 5)
         measure(f"{problem}, mixture", e, df.MixtureFilter(members, localisation=local), 5)
-    measure("log|x|, localised, mixture with bandwidth 0.7", log, log.filters["mixture"], 5)
 
 
 if __name__ == "__main__":

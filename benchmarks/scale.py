@@ -137,7 +137,7 @@ def _counts(code: str) -> np.ndarray:
             indent = len(line) - len(line.lstrip())
             if branches and indent == branches[-1] and line.lstrip().startswith("})"):
                 branches.pop()
-            if "stablehlo.case" in line:
+            if "stablehlo.case" in line and "stablehlo.constant" not in lines[number - 1]:
                 end = next(x for x in lines[number + 1 :] if x.startswith(" " * indent + "}"))
                 if end.lstrip().startswith("}, {"):
                     total[0] += 1

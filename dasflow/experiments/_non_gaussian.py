@@ -64,7 +64,7 @@ def log_lorenz96(cycles: int = 1500) -> Experiment:
     """Lorenz-96 with log|x| observed everywhere every 0.05, with variance 1."""
     local = _ring(7.0)
     filters = {
-        "mixture": MixtureFilter(64, 0.7, localisation=local),
+        "mixture": MixtureFilter(64, localisation=local),
         "letkf": LETKF(64, 1.02, localisation=local),
     }
     return _observed_by(Observation(_log_size, 1.0), filters, cycles)

@@ -181,5 +181,6 @@ def test_replaced_members_go_back_to_their_own_parents():
         df.Ensemble([0.0, 1.0, 2.0, 3.0, 99.0]),
         replace_failed=True,
     )
-    result = df.smooth(df.SqrtEnKF(5), model, [0, 1], [np.nan, 2.0], key=KEY)
+    with pytest.warns(UserWarning, match="blew up"):
+        result = df.smooth(df.SqrtEnKF(5), model, [0, 1], [np.nan, 2.0], key=KEY)
     assert_allclose(result.mean[0], result.mean[1] / 2)
