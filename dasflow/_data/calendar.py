@@ -44,6 +44,9 @@ def as_dates(value: Any, name: str) -> np.ndarray | None:
 
     try:
         dates = pandas.to_datetime(array.ravel(), format="ISO8601", utc=True)
+    except pandas.errors.OutOfBoundsDatetime:  # pandas 2 reads many at once only from 1677 to 2262
+        each = [pandas.Timestamp(x).to_datetime64() for x in array.ravel().tolist()]
+        return np.array(each, "datetime64[us]").reshape(array.shape)
     except (ValueError, TypeError):
         raise ArgumentError(
             f"`{name}` must be numbers, dates or text such as '2024-01-31', but holds "
