@@ -33,7 +33,7 @@ def float32():
 
 # What is most likely to differ between versions of JAX, NumPy, pandas and xarray.
 QUICK = re.compile(
-    r"test_(cli|layers|plot|read|store|transformations|checkpoint)\.py|README|1_first_filter"
+    r"test_(cli|layers|plot|read|store|format2)\.py|README|under_shard_map|checkpoints_resume\[2"
     r"|test_follows_the_kalman_filter|test_gradient_under_jit_and_vmap\[(LETKF|MixtureFilter)\]"
 )
 
