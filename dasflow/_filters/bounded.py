@@ -106,7 +106,7 @@ class Bounded(Filter):
         return self.filter.is_weighted
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
-        return self._reflected(plain_ensemble(self.filter, model, key, "`Bounded`"))
+        return first_members(self, model, key, "`Bounded`")
 
     def forecast(self, state: Ensemble, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
         return self._reflected(self.filter.forecast(state, transition, key=key))
@@ -130,6 +130,15 @@ def unwrapped(filter: EnsembleFilter | Bounded) -> tuple[EnsembleFilter, Bounds]
     if isinstance(filter, Bounded):
         return filter.filter, Bounds(filter.low, filter.high)
     return filter, Bounds()
+
+
+def first_members(
+    filter: EnsembleFilter | Bounded, model: Model, key: PRNGKeyArray, user: str
+) -> Ensemble:
+    """`plain_ensemble`, inside any bounds."""
+    inner, bounds = unwrapped(filter)
+    start = plain_ensemble(inner, model, key, user)
+    return start.with_particles(bounds.reflected(start.particles))
 
 
 def without_moments(info: Info) -> Info:

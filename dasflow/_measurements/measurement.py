@@ -93,6 +93,10 @@ class Measurement(eqx.Module):
             return jnp.isfinite(jnp.sum(self.y) + jnp.sum(self.noise.factor))
         return jnp.isfinite(jnp.sum(self.y) + self.noise.half_log_det)
 
+    def inflation_due(self, factor: Float[Array, "..."]) -> Float[Array, "..."]:
+        """This factor, or 1 for a second analysis at the same time."""
+        return factor if self.is_repeat is None else jnp.where(self.is_repeat, 1, factor)
+
     def is_possible(self, log_likelihood: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether this log p(y) leaves the observation a chance. With Gaussian errors it does."""
         return (log_likelihood != -jnp.inf) | (self.likelihood is None)

@@ -101,10 +101,7 @@ class ExtendedKalman(SquareRootKalman):
     def analyse(
         self, state: FactoredGaussian, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[FactoredGaussian, Info]:
-        inflated = FactoredGaussian(state.mean, self.inflation_at(measurement) * state.factor)
+        inflated = FactoredGaussian(
+            state.mean, measurement.inflation_due(self.inflation) * state.factor
+        )
         return super().analyse(inflated, measurement, key=key)
-
-    def inflation_at(self, measurement: Measurement) -> Float[Array, ""]:
-        """The factor for this analysis: none for a second one at the same time."""
-        is_repeat = False if measurement.is_repeat is None else measurement.is_repeat
-        return jnp.where(is_repeat, 1, self.inflation)

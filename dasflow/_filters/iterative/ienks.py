@@ -101,9 +101,8 @@ class IEnKS(Windowed):
     ) -> tuple[Window, Info]:
         check_has_model(self, measurement)
         kalman, past, n = self._kalman(), Ensemble(state.past), state.past.shape[1]
-        is_repeat = False if measurement.is_repeat is None else measurement.is_repeat
         inflated, earlier = kalman.before_update(
-            stretched(past, jnp.where(is_repeat, 1, self.inflation)),
+            stretched(past, measurement.inflation_due(self.inflation)),
             measurement.predicting(state.particles),
             key=key,
         )

@@ -17,8 +17,8 @@ from ..._model.model import Model
 from ..._numerics.arguments import POSITIVE, Range, instance, setting, size
 from ..._numerics.loops import while_loop
 from ..base import Info
-from ..bounded import Bounded, Bounds, unwrapped, without_moments
-from ..ensemble import EnsembleFilter, plain_ensemble
+from ..bounded import Bounded, Bounds, first_members, unwrapped, without_moments
+from ..ensemble import EnsembleFilter
 from ..parts.inflation import stretched
 from .window import Window, Windowed, check_has_model
 
@@ -98,8 +98,7 @@ class LookBack(Windowed):
         return {"inflation": POSITIVE, "tolerance": POSITIVE}
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Window:
-        start = plain_ensemble(unwrapped(self.filter)[0], model, key, "`LookBack`")
-        return self.opened(start.with_particles(self.bounds.reflected(start.particles)), model)
+        return self.opened(first_members(self.filter, model, key, "`LookBack`"), model)
 
     def analyse(
         self, state: Window, measurement: Measurement, *, key: PRNGKeyArray
@@ -107,8 +106,7 @@ class LookBack(Windowed):
         check_has_model(self, measurement)
         filter, n = unwrapped(self.filter)[0], state.particles.shape[1]
         past = state.plain(self.bounds.to_free(state.past))
-        is_repeat = False if measurement.is_repeat is None else measurement.is_repeat
-        factor = jnp.where(is_repeat, 1, self.inflation)
+        factor = measurement.inflation_due(self.inflation)
         inflated, earlier = filter.before_update(
             stretched(past, factor), measurement.predicting(state.particles), key=key
         )

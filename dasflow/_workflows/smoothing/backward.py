@@ -18,8 +18,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.resampling import Systematic, scott_bandwidth
 from ..._filters.base import Filter, Info
-from ..._filters.bounded import Bounded, unwrapped, without_moments
-from ..._filters.ensemble import EnsembleFilter, plain_ensemble
+from ..._filters.bounded import Bounded, first_members, unwrapped, without_moments
+from ..._filters.ensemble import EnsembleFilter
 from ..._filters.flow.continuous import KalmanFlow
 from ..._filters.gaussian.enkf import EnKF
 from ..._filters.gaussian.square_root import ETKF, SqrtEnKF
@@ -65,9 +65,7 @@ class Backward(Filter):
         return self.filter.members
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Descended:
-        filter, bounds = unwrapped(self.filter)
-        start = plain_ensemble(filter, model, key, "`smooth`")
-        start = start.with_particles(bounds.reflected(start.particles))
+        start = first_members(self.filter, model, key, "`smooth`")
         return Descended(start, start.particles, start.particles)
 
     def forecast(self, state: Descended, transition: Transition, *, key: PRNGKeyArray) -> Descended:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
 from ..._filters.base import Filter, Info
-from ..._filters.bounded import Bounded, unwrapped, without_moments
-from ..._filters.ensemble import EnsembleFilter, plain_ensemble
+from ..._filters.bounded import Bounded, first_members, unwrapped, without_moments
+from ..._filters.ensemble import EnsembleFilter
 from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._model.transition import Transition
@@ -25,9 +25,8 @@ class FixedLag(Filter):
     lag: int = eqx.field(static=True)
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
-        filter, bounds = unwrapped(self.filter)
-        state = plain_ensemble(filter, model, key, "`smooth`")
-        return state.with_particles(jnp.tile(bounds.reflected(state.particles), self.lag + 1))
+        state = first_members(self.filter, model, key, "`smooth`")
+        return state.with_particles(jnp.tile(state.particles, self.lag + 1))
 
     def forecast(self, state: Ensemble, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
         new = self.filter.forecast(self.observable(state), transition, key=key).particles

@@ -74,7 +74,7 @@ class Linking(Filter):
     ) -> tuple[Linked, Info]:
         n, B = state.mean.size, state.B
         if isinstance(self.filter, ExtendedKalman):  # its inflation is for the present alone
-            B = B / self.filter.inflation_at(measurement)
+            B = B / measurement.inflation_due(self.filter.inflation)
         joint = FactoredGaussian(
             jnp.concatenate([state.mean, state.c]), jnp.hstack([state.now.factor, B])
         )
