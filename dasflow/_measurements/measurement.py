@@ -206,6 +206,22 @@ class Measurement(eqx.Module):
         mean = jnp.mean(predicted, axis=0)
         return self.whiten(predicted - mean), self.whiten(self._wrap(self.y - mean))
 
+    def bend(self, particles: Float[Array, "member state"]) -> Float[Array, ""]:
+        """The share of an entry's variance that no linear operator could give, on average.
+
+        That is the part which stays as it is when a member is mirrored in the mean.
+        """
+        centre = jnp.mean(particles, axis=0)
+        own, mirrored = (
+            self._wrap(jax.vmap(self.predict)(x) - self.predict(centre))
+            for x in (particles, 2 * centre - particles)
+        )
+        is_finite = jnp.isfinite(own + mirrored)  # a mirror image may lie outside the domain
+        own, mirrored = jnp.where(is_finite, own, 0), jnp.where(is_finite, mirrored, 0)
+        even, odd = jnp.var(own + mirrored, axis=0), jnp.mean((own - mirrored) ** 2, axis=0)
+        shares = even / jnp.where(even + odd > 0, even + odd, 1)
+        return jnp.sum(self.masked(shares)) / jnp.maximum(self.count, 1)
+
     def spectrum(self, Y: Float[Array, "member obs"], d: Float[Array, " obs"]) -> Spectrum:
         """An ensemble's `anomalies` in the basis where they are uncorrelated."""
         return spectrum(Y, d, self._axes)

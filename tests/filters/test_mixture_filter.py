@@ -59,3 +59,11 @@ def test_untuned_it_beats_a_tuned_enkf_on_lorenz63():
         progress=False,
     )
     assert np.all(table.rmse.sel(filter="MixtureFilter") < table.rmse.sel(filter="EnKF"))
+
+
+def test_untuned_and_localised_it_keeps_track_of_log_size():
+    """With the inflation of a linear operator, this twin is lost within 200 cycles."""
+    e = df.experiments.log_lorenz96(300)
+    truth, ys = e.data(key=jr.key(2))
+    result = df.assimilate(e.filters["mixture"], e.model, e.ts, ys, key=jr.key(52))
+    assert df.scores.rmse(result, truth, burn_in=200) < 1

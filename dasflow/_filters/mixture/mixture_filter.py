@@ -31,9 +31,11 @@ from ..local.mixture import Kernels, local_mixture
 from ..parts.inflation import AdaptiveInflation
 
 # Localisation removes much of the sampling error, so the default inflation trusts the members as if
-# they were this many times more. It was fitted on the standard and the hard Lorenz-96. Operators
-# that do more than select are left out: on log|x| the filter then fails to recover.
+# they were this many times more. It was fitted on the standard and the hard Lorenz-96.
 _LOCAL_CONFIDENCE = 4
+# An operator that does more than select gets no such trust, and less the more it bends. There a
+# lost filter shows only in a slight excess of the innovations. It was fitted on log|x|.
+_DOUBT_OF_BENDS = 28
 
 
 class MixtureFilter(EnsembleFilter):
@@ -186,11 +188,12 @@ class _DefaultInflation(AdaptiveInflation):
         self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
     ) -> tuple[Ensemble, Info]:
         scheme: AdaptiveInflation = self
-        if is_local and measurement.variables is not None and self.confidence is None:
-            confidence = jnp.asarray(
-                _LOCAL_CONFIDENCE * (forecast.members - 1), forecast.mean.dtype
-            )
-            scheme = replace(self, confidence=confidence)
+        if is_local and self.confidence is None:
+            trust = jnp.asarray(_LOCAL_CONFIDENCE, forecast.mean.dtype)
+            if measurement.variables is None:
+                bend = measurement.bend(lax.stop_gradient(forecast.particles))
+                trust = 1 / (1 + _DOUBT_OF_BENDS * lax.stop_gradient(bend))
+            scheme = replace(self, confidence=trust * (forecast.members - 1))
         inflated = AdaptiveInflation.before(
             scheme, forecast, measurement, key=key, is_local=is_local
         )
