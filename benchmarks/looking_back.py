@@ -4,6 +4,7 @@ Coverage is that of the Gaussian 90% interval. A twin is lost if it fails, or if
 twice the median.
 """
 
+import dataclasses
 import time
 from typing import NamedTuple
 
@@ -108,21 +109,28 @@ def baselines() -> None:
 
 
 def untuned() -> None:
-    """On systems that played no part in its rules. The Kalman filter gets its best of a grid."""
+    """The Kalman filter gets its best of a grid. Only the fitted systems shaped the rules."""
     ring = df.Localisation(25.0, range(128), period=128)
     log = X.log_lorenz96(1000)
+    observation = df.Observation(lambda t, x: abs(x), 1.0)
+    size = dataclasses.replace(
+        log, model=df.Model(log.model.dynamics, observation, log.model.prior)
+    )
     problems = {
         "Growth": (X.growth(), 100, None),
         "Ikeda": (X.ikeda(), 50, None),
         "Lorenz-63, x alone": (X.partial_lorenz63(), 35, None),
         "Kuramoto-Sivashinsky, localised": (X.kuramoto_sivashinsky(600), 8, ring),
-        "log|x|, localised": (log, 64, log.filters["letkf"].localisation),
+        "|x|, localised": (size, 64, log.filters["letkf"].localisation),
+        "log|x|, localised (fitted)": (log, 64, log.filters["letkf"].localisation),
+        "Every 0.4 (fitted)": (X.infrequent_lorenz96(500), 40, None),
+        "Localised (fitted)": (X.lorenz96(2000), 10, df.Localisation(9.0, range(40), period=40)),
     }
     _header()
     for problem, (e, members, local) in problems.items():
         grid = [
             df.SqrtEnKF(members, factor, rotate=True, localisation=local)
-            for factor in (1.0, 1.02, 1.04, 1.07, 1.12)
+            for factor in (1.0, 1.02, 1.03, 1.04, 1.07, 1.12, 1.25, 1.35, 1.45)
         ]
         best = min(grid, key=lambda filter, e=e: np.mean(rmses(e, filter, range(2))))
         measure(f"{problem}, Kalman", e, best, 5)

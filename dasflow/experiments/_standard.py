@@ -6,6 +6,7 @@ import numpy as np
 from .. import systems
 from .._distributions.gaussian import Gaussian
 from .._errors import ArgumentError
+from .._filters.base import Filter
 from .._filters.gaussian.enkf import EnKF
 from .._filters.gaussian.square_root import LETKF, SqrtEnKF
 from .._filters.iterative.ienks import IEnKS
@@ -21,13 +22,8 @@ from .._model.select import Select
 from .._model.simulate import simulate
 from ._experiment import Experiment, every
 
-# By the interval: DAPPER's members, lag and score, and the inflation's factor and confidence for
-# LookBack and for IEnKS.
-_INFREQUENT = {
-    0.2: (20, 4, 0.31, (1.03, 38.0), (1.0, 38.0)),
-    0.4: (20, 2, 0.40, (1.06, 38.0), (1.06, 76.0)),
-    0.6: (25, 1, 0.46, (1.06, 24.0), (1.06, 48.0)),
-}
+# By the interval: DAPPER's members, lag and score.
+_INFREQUENT = {0.2: (20, 4, 0.31), 0.4: (20, 2, 0.40), 0.6: (25, 1, 0.46)}
 
 
 def lorenz63(cycles: int = 2000) -> Experiment:
@@ -74,7 +70,7 @@ def hard_lorenz96(cycles: int = 1000) -> Experiment:
     filters = {
         "mixture": MixtureFilter(400, 0.3, 0.12, localisation=_ring(8.0, 40)),
         "look-back": LookBack(MixtureFilter(40), 2),
-        "look-back-100": LookBack(MixtureFilter(100, 0.6, 0.85), 2),
+        "look-back-100": LookBack(MixtureFilter(100, 0.85, 0.9), 2, tolerance=0.003),
         "ienks": IEnKS(40, 2),
         "ienks-100": IEnKS(100, 2),
         "sqrt": SqrtEnKF(400, AdaptiveInflation(), rotate=True),
@@ -89,13 +85,27 @@ def infrequent_lorenz96(cycles: int = 1000, interval: float = 0.4) -> Experiment
     model = Model(ODE(systems.Lorenz96(), dt=0.05), Observation(noise=1.0), _near_rest(40))
     if interval not in _INFREQUENT:
         raise ArgumentError(f"`interval` must be 0.2, 0.4 or 0.6, but got {interval}.")
-    members, lag, recorded, (factor, confidence), (ienks_factor, ienks_confidence) = _INFREQUENT[
-        interval
-    ]
-    filters = {
-        "look-back": LookBack(_nearly_gaussian(members, confidence), lag, inflation=factor),
-        "ienks": IEnKS(members, lag, ienks_factor, adaptive=AdaptiveInflation(ienks_confidence)),
-    }
+    members, lag, recorded = _INFREQUENT[interval]
+
+    def look_back(factor: float, confidence: float, h: float, tolerance: float) -> LookBack:
+        inner = _nearly_gaussian(members, confidence, h)
+        return LookBack(inner, lag, inflation=factor, tolerance=tolerance)
+
+    def ienks(factor: float, confidence: float) -> IEnKS:
+        return IEnKS(members, lag, factor, adaptive=AdaptiveInflation(confidence))
+
+    filters: dict[str, Filter]
+    if interval == 0.2:
+        filters = {"look-back": look_back(1.02, 76.0, 0.97, 0.003), "ienks": ienks(1.0, 38.0)}
+    elif interval == 0.4:
+        filters = {"look-back": look_back(1.06, 38.0, 0.9, 0.01), "ienks": ienks(1.06, 76.0)}
+    else:
+        local = LETKF(members, AdaptiveInflation(96.0), localisation=_ring(16.0, 40), rotate=True)
+        filters = {
+            "look-back": look_back(1.1, 16.0, 0.9, 0.01),
+            "look-back-local": LookBack(local, lag, inflation=1.14),
+            "ienks": ienks(1.06, 48.0),
+        }
     ts = every(interval, cycles)
     return Experiment(model, ts, filters, {"ienks": recorded}, min(50, cycles // 5))
 
