@@ -10,7 +10,7 @@ from ._flows import (
     reich_single_step,
 )
 from ._non_gaussian import growth, ikeda, log_lorenz96, non_gaussian_lorenz96, partial_lorenz63
-from ._records import lynx_hare, nile
+from ._records import influenza, lynx_hare, nile, record_path
 from ._sondergaard import double_well_diffusion, sudden_expansion
 from ._standard import hard_lorenz96, infrequent_lorenz96, kuramoto_sivashinsky, lorenz63, lorenz96
 from ._stordal import bernoulli, stordal_lorenz96
@@ -23,6 +23,7 @@ __all__ = [
     "growth",
     "hard_lorenz96",
     "ikeda",
+    "influenza",
     "infrequent_lorenz96",
     "kuramoto_sivashinsky",
     "langevin",
@@ -34,6 +35,7 @@ __all__ = [
     "non_gaussian_lorenz96",
     "partial_lorenz63",
     "random_walk",
+    "record_path",
     "reich_langevin",
     "reich_lorenz63",
     "reich_single_step",

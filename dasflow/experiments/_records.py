@@ -1,30 +1,41 @@
 """Real records. Their sources and licences are in records/README.md."""
 
-from importlib import resources
+from pathlib import Path
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from .. import systems
 from .._distributions.gaussian import Gaussian
+from .._errors import ArgumentError
 from .._filters.exact.kalman import ExtendedKalman, Kalman
 from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.agm import AGM
-from .._model.discrete import Linear
+from .._filters.particle.particle_filter import ParticleFilter
+from .._measurements.likelihoods import NegativeBinomial
+from .._model.discrete import Linear, Map
 from .._model.model import Model
 from .._model.observation import Observation
 from .._model.sde import SDE
 from ._experiment import Experiment
 
 
+def record_path(name: str) -> Path:
+    """The file of a bundled record: "nile", "lynx_hare" or "influenza"."""
+    files = {file.stem: file for file in (Path(__file__).parent / "records").glob("*.csv")}
+    if name not in files:
+        raise ArgumentError(f"`name` must be one of {sorted(files)}, but got {name!r}.")
+    return files[name]
+
+
 def _read(name: str) -> tuple[np.ndarray, np.ndarray]:
-    with (resources.files(__package__) / "records" / name).open() as file:
-        table = np.loadtxt(file, delimiter=",", skiprows=1)
+    table = np.loadtxt(record_path(name), delimiter=",", skiprows=1)
     return table[:, 0], table[:, 1:]
 
 
 def nile() -> Experiment:
     """The Nile's yearly flow, 1871-1970, with Durbin and Koopman's local-level model."""
-    years, flow = _read("nile.csv")
+    years, flow = _read("nile")
     model = Model(
         Linear(1.0, noise=1469.1),
         Observation(noise=15099.0),
@@ -40,7 +51,7 @@ def lynx_hare() -> Experiment:
 
     The state and `ys` are logarithms of thousands of pelts, so the populations stay positive.
     """
-    years, pelts = _read("lynx_hare.csv")
+    years, pelts = _read("lynx_hare")
     model = Model(
         SDE(systems.LotkaVolterra(log=True), diffusion=0.2, dt=0.02),
         Observation(noise=0.25**2),
@@ -50,3 +61,24 @@ def lynx_hare() -> Experiment:
     )
     filters = {"agm": AGM(500, bandwidth=0.6), "enkf": EnKF(500), "ekf": ExtendedKalman()}
     return Experiment(model, years, filters, ys=np.log(pelts), to_units=np.exp)
+
+
+def influenza() -> Experiment:
+    """Boys in bed on 14 days of 1978, in a boarding school of 763, with a random SIR model.
+
+    Time is in days from 21 January, when one boy is taken to be infected.
+    """
+    in_bed = np.loadtxt(record_path("influenza"), delimiter=",", skiprows=1, usecols=1)
+    model = Model(
+        Map(systems.SIR(infection=1.9, recovery=0.5), dt=0.25),
+        Observation(_in_bed, likelihood=NegativeBinomial(20.0)),
+        Gaussian([762.0, 1.0, 0.0], 0.0),
+        names=["susceptible", "infected", "recovered"],
+    )
+    days = np.arange(1.0, len(in_bed) + 1)
+    return Experiment(model, days, {"particle": ParticleFilter(1000)}, ys=in_bed[:, None])
+
+
+def _in_bed(t: Array, x: Float[Array, " 3"]) -> Float[Array, " 1"]:
+    """With a small background, so that no count is impossible once the infection has died out."""
+    return x[1:2] + 0.1

@@ -3,10 +3,11 @@
 from ._channel import ChannelFlow
 from ._chaotic import Lorenz63, Lorenz96
 from ._kuramoto import KuramotoSivashinsky
-from ._populations import LotkaVolterra
+from ._populations import SIR, LotkaVolterra
 from ._wells import Bernoulli, CosineWell, DoubleWell, Langevin
 
 __all__ = [
+    "SIR",
     "Bernoulli",
     "ChannelFlow",
     "CosineWell",

@@ -1,10 +1,12 @@
-"""Predator and prey."""
+"""Predator and prey, and an epidemic."""
 
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import jax.random as jr
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics.arguments import POSITIVE, Range, setting
 from ._checks import check_state
@@ -52,3 +54,35 @@ class LotkaVolterra(eqx.Module):
         prey, predator = check_state(self, jnp.exp(x) if self.log else x, 2)
         growth = jnp.stack([self.alpha - self.beta * predator, self.delta * prey - self.gamma])
         return growth if self.log else growth * x
+
+
+class SIR(eqx.Module):
+    """One random step of an epidemic, for `Map(SIR(...), dt=...)`.
+
+    The state is the numbers of the susceptible, the infected and the recovered. In each step a
+    binomial number of people falls ill, and another recovers. Whole numbers have no gradient, so
+    `tune` fits the rates from the likelihood's values alone.
+
+    Args:
+        infection: β, the rate at which one infected person infects a wholly susceptible group.
+        recovery: γ, the rate at which they recover.
+    """
+
+    infection: Float[Array, ""]
+    recovery: Float[Array, ""]
+
+    def __init__(self, infection: Any, recovery: Any):
+        self.infection = setting(infection, "infection", POSITIVE)
+        self.recovery = setting(recovery, "recovery", POSITIVE)
+
+    def ranges(self) -> dict[str, Range]:
+        return {"infection": POSITIVE, "recovery": POSITIVE}
+
+    def __call__(
+        self, t: Any, x: Float[Array, " 3"], dt: Any, key: PRNGKeyArray
+    ) -> Float[Array, " 3"]:
+        people = jnp.round(jnp.maximum(check_state(self, x, 3), 0))
+        rates = jnp.stack([self.infection * people[1] / jnp.sum(people), self.recovery])
+        chances = lax.stop_gradient(-jnp.expm1(-rates * dt))
+        ill, well = jr.binomial(key, lax.stop_gradient(people[:2]), chances, dtype=x.dtype)
+        return people + jnp.stack([-ill, ill - well, well])
