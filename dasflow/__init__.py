@@ -35,7 +35,7 @@ from ._filters.iterative.ienks import IEnKS
 from ._filters.iterative.look_back import LookBack
 from ._filters.iterative.var4d import Var4D
 from ._filters.local.localisation import Localisation
-from ._filters.local.tapers import GaspariCohn, GaussianTaper, Taper
+from ._filters.local.tapers import GaspariCohn, GaussianTaper, LearnedTaper, Taper
 from ._filters.mixture.agm import AGM, KernelEnsemble
 from ._filters.mixture.maximum_entropy import MaximumEntropy
 from ._filters.mixture.mixture_filter import MixtureFilter
@@ -82,7 +82,9 @@ from ._workflows.running.result import Result, RunState
 from ._workflows.smoothing.smooth import smooth
 from ._workflows.sweeping.sweep import sweep
 from ._workflows.tuning.loss import loss
-from ._workflows.tuning.tune import Tuned, tune
+from ._workflows.tuning.profile import Profile
+from ._workflows.tuning.tune import tune
+from ._workflows.tuning.tuned import Tuned
 
 __version__ = "0.1.0"
 
@@ -135,6 +137,7 @@ __all__ = [
     "KalmanBucy",
     "KernelEnsemble",
     "Kernels",
+    "LearnedTaper",
     "Likelihood",
     "Linear",
     "Localisation",
@@ -158,6 +161,7 @@ __all__ = [
     "ParticleFilter",
     "Poisson",
     "Predictions",
+    "Profile",
     "Quadratic",
     "RandomField",
     "Range",

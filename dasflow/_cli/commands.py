@@ -89,7 +89,9 @@ def _parser() -> argparse.ArgumentParser:
         "--filter", help="one of the experiment's labels, or a call such as 'AGM(100, 0.5)'"
     )
     run.add_argument("--tune", nargs="+", metavar="PATH", help="settings, as in filter.bandwidth")
-    run.add_argument("--steps", type=int, default=60, help="tuning steps (default: 60)")
+    run.add_argument(
+        "--steps", type=int, help="the most tuning steps (default: until it converges)"
+    )
     run.add_argument("--seed", type=int, default=0, help="random seed (default: 0)")
     run.add_argument("--float32", action="store_true", help="compute in single precision")
     run.add_argument("--output", type=Path, help="a folder to write the results to")

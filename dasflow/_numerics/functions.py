@@ -28,7 +28,7 @@ def function(value: Any, name: str, signature: str) -> Callable[..., Any]:
     return value if is_pytree else jax.tree_util.Partial(value)
 
 
-def call(fn: Callable[..., Any], name: str, *arguments: Any, **keywords: Any) -> Any:
+def call(fn: Callable[..., Any], name: str, /, *arguments: Any, **keywords: Any) -> Any:
     """`fn(*arguments)`. `name` is the call as the user knows it, such as "drift(t, x)"."""
     try:
         return fn(*arguments, **keywords)

@@ -3,7 +3,7 @@
 from ._fields import snapshot, streamlines
 from ._series import density, estimate, field, predictions
 from ._shapes import ellipses, paths
-from ._summaries import heat_map, rank_histogram, tuning
+from ._summaries import heat_map, profile, rank_histogram, tuning
 
 __all__ = [
     "density",
@@ -13,6 +13,7 @@ __all__ = [
     "heat_map",
     "paths",
     "predictions",
+    "profile",
     "rank_histogram",
     "snapshot",
     "streamlines",

@@ -7,7 +7,8 @@ import numpy as np
 from .. import scores
 from .._errors import ArgumentError
 from .._workflows.running.result import Result
-from .._workflows.tuning.tune import Tuned
+from .._workflows.tuning.profile import Profile, normal_quantile
+from .._workflows.tuning.tuned import Tuned
 from ._axes import Axes, axes
 
 
@@ -60,7 +61,31 @@ def tuning(tuned: Tuned, name: str = "loss", *, ax: Axes | None = None) -> Axes:
         raise ArgumentError(f"`name` must be one of {list(tuned.history)}, but got {name!r}.")
     ax, values = axes(ax, (5.0, 3.2)), tuned.history[name].reshape(len(tuned.history[name]), -1)
     ax.plot(values, ".-", ms=4, lw=1)
-    ax.axvline(int(np.nanargmin(tuned.history["loss"])), color="k", lw=0.8, label="best")
+    ax.axvline(
+        int(np.nanargmin(np.abs(tuned.history["loss"] - tuned.loss))),
+        color="k",
+        lw=0.8,
+        label="best",
+    )
     ax.set(xlabel="step", ylabel=name)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def profile(profile: Profile, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
+    """A profile likelihood from `Tuned.profile`, with the interval of this `level` shaded."""
+    ax, (values, drops) = axes(ax, (5.0, 3.2)), profile.curve()
+    is_finite = np.isfinite(profile.log_likelihoods)
+    at, heights = profile.values[is_finite], profile.log_likelihoods[is_finite]
+    peak = np.median(heights + np.interp(at, values, drops))
+    ax.plot(values, -drops)
+    ax.plot(at, heights - peak, "k.")
+    ends = np.clip(profile.interval(level), values[0], values[-1])
+    ax.axvspan(*ends, alpha=0.15, label=f"{100 * level:g}% interval")
+    ax.axhline(-(normal_quantile(level) ** 2) / 2, color="k", lw=0.8, ls=":")
+    ax.axvline(profile.estimate, color="k", lw=0.8, label="estimate")
+    is_wide = values[0] > 0 and values[-1] > 10 * values[0]
+    ax.set(xlabel=profile.name, ylabel="log-likelihood less its peak")
+    ax.set_xscale("log" if is_wide else "linear")
     ax.legend(fontsize="small")
     return ax

@@ -97,3 +97,10 @@ def test_memory_is_linear_in_the_state(kind):
 def test_mismatches_are_named(observation, localisation, message):
     with pytest.raises(ValueError, match=message):
         df.analyse(df.LETKF(10, localisation=localisation), X, observation, Y, key=KEY)
+
+
+def test_learned_taper_passes_through_its_weights():
+    taper = df.LearnedTaper([0.9, 0.2, 0.4])
+    assert_allclose(taper(np.array([0, 0.5, 0.75, 1.5, 2, 9])), [1, 0.9, 0.55, 0.4, 0, 0])
+    knots = np.linspace(0, 2, 9)
+    assert_allclose(df.LearnedTaper(7)(knots), df.GaspariCohn()(knots), atol=1e-12)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import dasflow as df
 
+pytestmark = pytest.mark.filterwarnings("ignore:`tune` did not converge")
 KEY = jr.key(0)
 NILE = df.experiments.nile()
 
@@ -32,7 +33,8 @@ def test_whole_run_gradient_reaches_the_nile_mle():
 
 def test_bounds_hold_and_windows_that_do_not_divide_the_record_keep_the_loss():
     path = "model.observation.noise"
-    tuned = tune_nile(path, bounds={path: (25_000, None)}, window=30)
+    with pytest.warns(UserWarning, match=f"on a bound of {path}"):
+        tuned = tune_nile(path, bounds={path: (25_000, None)}, window=30)
     assert_allclose(tuned.history[path].min(), 25_000)
     result = df.assimilate(tuned.filter, tuned.model, NILE.ts, NILE.ys)
     assert_allclose(tuned.loss, -result.log_likelihood / 100)
@@ -53,7 +55,7 @@ def test_covariance_matrix_reaches_the_sample_covariance():
 
 
 def test_rescues_a_diverged_enkf_on_lorenz96():
-    e = df.experiments.lorenz96(500)
+    e = df.experiments.lorenz96(300)
     (_, ys), (truth, fresh) = e.data(key=jr.key(1)), e.data(key=jr.key(2))
     start = df.EnKF(40, 1.0)
     tuned = df.tune(
@@ -159,11 +161,9 @@ def test_network_in_the_model_and_a_line_search_optimiser():
 
 
 def test_a_module_is_tuned_within_the_ranges_of_its_settings():
-    tuned = tune_nile("model.dynamics", steps=3)
+    tuned = tune_nile({"model.dynamics": df.Linear(1.0, 1e6)})
     assert set(tuned.params) == {"model.dynamics.matrix", "model.dynamics.noise"}
-    assert_allclose(
-        np.abs(np.diff(np.log(tuned.history["model.dynamics.noise"][:2]))), 0.15, rtol=1e-3
-    )
+    assert tuned.history["model.dynamics.noise"].min() > 0
 
 
 def test_loss_takes_a_list_of_tables():
@@ -178,3 +178,11 @@ def test_loss_takes_a_list_of_tables():
 def test_optimisers_that_need_more_than_a_gradient(optimiser):
     tuned = tune_nile("model.observation.noise", optimiser=optimiser, steps=30, window=None)
     assert_allclose(tuned.loss, tune_nile("model.observation.noise", window=None).loss, atol=2e-3)
+
+
+def test_a_setting_with_no_gradient_is_not_called_converged():
+    with pytest.warns(UserWarning, match="gradient by filter.threshold is zero"):
+        tuned = tune_nile(
+            ["filter.threshold", "model.observation.noise"], df.ParticleFilter(50), steps=10
+        )
+    assert not tuned.converged

@@ -56,7 +56,7 @@ class Localisation(eqx.Module):
             identity, a `Select` or an `Interpolate`.
         period: the domain's length, if it wraps around. A vector gives one for each axis, with 0
             for those that do not.
-        taper: `GaspariCohn()` (the default) or `GaussianTaper()`.
+        taper: `GaspariCohn()` (the default), `GaussianTaper()` or `LearnedTaper()`.
         max_radius: the largest radius that `tune` and `sweep` can reach. Up to 128 variables (or
             `observed` places) the default is no limit, and beyond that 1.5 times `radius`. Radii
             that are given the same one share compiled code.

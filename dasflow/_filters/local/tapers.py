@@ -2,11 +2,13 @@
 
 import abc
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from ..._numerics.arguments import FRACTION, Range, setting, size
 
 
 class Taper(eqx.Module):
@@ -40,3 +42,30 @@ class GaussianTaper(Taper):
     def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
         edge = math.exp(-(self.reach**2) / 2)
         return jnp.where(r < self.reach, (jnp.exp(-(r**2) / 2) - edge) / (1 - edge), 0)
+
+
+class LearnedTaper(Taper):
+    """Straight lines through weights that `tune` can move, at `filter.localisation.taper`.
+
+    It is 1 at distance zero and 0 at two radii, and the weights lie evenly between.
+
+    Args:
+        weights: numbers from 0 to 1. Or how many, and then they start on `GaspariCohn()`.
+    """
+
+    weights: Float[Array, " knot"]
+
+    reach: ClassVar[float] = 2.0
+
+    def __init__(self, weights: Any = 7):
+        if isinstance(weights, int):
+            weights = GaspariCohn()(jnp.linspace(0, self.reach, size(weights, "weights") + 2)[1:-1])
+        self.weights = setting(weights, "weights", FRACTION, ndim=(1,))
+
+    def ranges(self) -> dict[str, Range]:
+        return {"weights": FRACTION}
+
+    def __call__(self, r: Float[Array, "..."]) -> Float[Array, "..."]:
+        weights = jnp.pad(self.weights, 1, constant_values=(1, 0))
+        knots = jnp.linspace(0, self.reach, len(weights), dtype=weights.dtype)
+        return jnp.interp(jnp.minimum(r, self.reach), knots, weights)

@@ -11,7 +11,7 @@ _open_bars: list[Any] = []
 
 
 def progress_bar(
-    total: int, description: str, unit: str, *, shown: bool = True, done: int = 0
+    total: int | None, description: str, unit: str, *, shown: bool = True, done: int = 0
 ) -> Any:
     """A tqdm bar that suits the terminal or notebook."""
     from tqdm.auto import tqdm

@@ -112,16 +112,35 @@ def plan_runs(
 
 def windowed_loss(run: Run, window: int | None, burn_in: int) -> Float[Array, ""]:
     """The run's term of the loss."""
-    total = run.cycles.numbers.size
-    length = total if window is None else min(window, total)
-    positions = jnp.arange(-(-total // length) * length, dtype=jnp.int32).reshape(-1, length)
-    shapes = eqx.filter_eval_shape(_start, run)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    positions, blank = _windows(run, window), blank_carry(run)
     # This brings out the values that the user's functions close over, so they get gradients too.
     one_window = eqx.filter_closure_convert(
         lambda carry, positions: _window_loss(run, carry, positions, burn_in), blank, positions[0]
     )
     return run.share * _sum_of_windows(one_window, blank, positions)
+
+
+def exact_loss(run: Run, window: int | None, burn_in: int) -> Float[Array, ""]:
+    """The same with the exact gradient, which stores one window and the start of each other."""
+    positions = _windows(run, window)
+
+    def one_window(carry: Carry, positions: Array) -> tuple[Carry, Array]:
+        return _window_loss(run, carry, positions, burn_in)[::-1]
+
+    step = one_window if len(positions) == 1 else jax.checkpoint(one_window, prevent_cse=False)
+    return run.share * jnp.sum(lax.scan(step, blank_carry(run), positions)[1])
+
+
+def blank_carry(run: Run) -> Carry:
+    """Zeros in the shape of what one cycle hands to the next."""
+    shapes = eqx.filter_eval_shape(_start, run)
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
+def _windows(run: Run, window: int | None) -> Int[Array, "window cycle"]:
+    total = run.cycles.numbers.size
+    length = total if window is None else min(window, total)
+    return jnp.arange(-(-total // length) * length, dtype=jnp.int32).reshape(-1, length)
 
 
 _compiled = on_each_shard(eqx.filter_jit(windowed_loss))

@@ -1,0 +1,125 @@
+"""Gradient descent with an optax optimiser, which copes with a rough loss and a rough gradient."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from ..._errors import ArgumentError
+from ..._numerics.arguments import instance
+from .landscape import Landscape
+from .trail import Trail, Verdict
+from .transforms import Whole
+
+# A variable is still on its way if its last steps all lead one way, and add up to this part of
+# their length.
+_STRAIGHT = 0.95
+_FEWEST_JUDGED = 8
+_UNAIDED = "Without `steps` and `optimiser`, up to 10 numbers are found with no gradient"
+
+
+def descend(
+    landscape: Landscape, trail: Trail, x: np.ndarray, steps: int, optimiser: Any = None
+) -> Verdict:
+    """Take so many steps from `x`, with the gradient of `loss` as its window cuts it."""
+    optimiser = optimiser or _default_optimiser(landscape, steps)
+    stepper = Stepper(optimiser, landscape.as_tree(x), landscape.loss_of_tree)
+    last_good = x
+    for _ in range(steps):
+        height, gradient = landscape.slope(x, is_exact=False)
+        if not trail.add(x, height, gradient):
+            x = (x + last_good) / 2
+            continue
+        point, slope = landscape.as_tree(x), landscape.as_tree(gradient * landscape.unit)
+        loss = jnp.asarray(height * landscape.unit, jax.tree.leaves(point)[0].dtype)
+        moved = landscape.from_tree(stepper.step(point, loss, slope))
+        last_good, x = x, landscape.inside(moved)
+    transforms = landscape.problem.parameters.transforms
+    is_inside = (landscape.low < x) & (x < landscape.high)
+    is_still = is_inside & (np.ptp([step.x for step in trail.steps[-steps:]], axis=0) == 0)
+    still = [name for (name, _), is_so in zip(landscape.entries, is_still, strict=True) if is_so]
+    for name in still if steps >= _FEWEST_JUDGED else ():
+        if not isinstance(transforms[name], Whole):
+            return Verdict(False, f"the gradient by {name} is zero, so it did not move. {_UNAIDED}")
+    return _judged(trail, steps)
+
+
+def _judged(trail: Trail, steps: int) -> Verdict:
+    """Whether the last half of the steps had stopped gaining.
+
+    Their length decays whatever happens, so it is their direction and their gain that tell.
+    """
+    if steps < _FEWEST_JUDGED:
+        return Verdict(False, f"{steps} steps are too few to tell. Raise `steps`")
+    late = trail.steps[-(steps // 2) :]
+    if sum(step.is_skipped for step in late) > len(late) / 2:
+        return Verdict(False, "most of the last steps gave no finite loss and gradient")
+    late = [step for step in late if not step.is_skipped]
+    moves = np.diff([step.x for step in late], axis=0)
+    length = np.abs(moves).sum(axis=0)
+    heights = np.array([step.height for step in late])
+    half = len(heights) // 2
+    gain = np.median(heights[:half]) - np.median(heights[half:])
+    noise = np.median(np.abs(np.diff(heights[half:])))
+    is_straight = np.abs(moves.sum(axis=0)) > _STRAIGHT * length
+    if is_straight.any() and gain > max(0.5, 2 * noise):
+        return Verdict(False, "the loss was still falling. Raise `steps`, or leave it out")
+    return Verdict(True, "the steps had stopped lowering the loss by more than its roughness")
+
+
+def _default_optimiser(landscape: Landscape, steps: int) -> optax.GradientTransformation:
+    """Adam on clipped gradients. Modules take steps a tenth as long."""
+    transforms = landscape.problem.parameters.transforms
+    # Short memories: the gradient of a diverged filter is a hundred times that near the optimum.
+    adam = optax.adam(optax.cosine_decay_schedule(0.15, steps, alpha=0.01), b1=0.5, b2=0.9)
+    modules = {name: isinstance(each, Whole) for name, each in transforms.items()}
+    slower = optax.masked(optax.scale(0.1), modules)
+    return optax.chain(optax.clip_by_global_norm(10.0), adam, slower)
+
+
+class Stepper:
+    """An optimiser with its state.
+
+    Args:
+        optimiser: an optax optimiser.
+        start: the first point.
+        loss: the loss at any point, for optimisers that search a line or probe the curvature.
+    """
+
+    def __init__(self, optimiser: Any, start: Any, loss: Callable[[Any], Float[Array, ""]]):
+        instance(optimiser, "optimiser", optax.GradientTransformation, "optax.adam(0.1)")
+        self._optimiser = optax.with_extra_args_support(optimiser)
+        self._loss = lambda point, obj_fn=None: loss(point)  # a line search passes on every extra
+        quiet = logging.getLogger("absl")  # `lookahead` remarks on a start with no slow copy
+        quiet.addFilter(_not_about_lookahead)
+        try:
+            self._state = self._optimiser.init(start)
+        finally:
+            quiet.removeFilter(_not_about_lookahead)
+        self._slow = start if isinstance(self._state, optax.LookaheadState) else None
+
+    def step(self, point: Any, value: Float[Array, ""], gradient: Any) -> Any:
+        """The next point."""
+        params = point if self._slow is None else optax.LookaheadParams(point, self._slow)
+        extras = {"value": value, "grad": gradient, "value_fn": self._loss, "obj_fn": self._loss}
+        try:
+            updates, self._state = self._optimiser.update(gradient, self._state, params, **extras)
+        except (TypeError, AttributeError) as error:
+            raise ArgumentError(
+                f"`optimiser` needs more than the gradient, {', '.join(extras)} ({error}). Write "
+                "your own loop around `loss`."
+            ) from error
+        params = optax.apply_updates(params, updates)
+        if self._slow is None:
+            return params
+        self._slow = params.slow
+        return params.fast
+
+
+def _not_about_lookahead(record: logging.LogRecord) -> bool:
+    return "LookaheadParams" not in record.getMessage()

@@ -1,0 +1,219 @@
+"""The loss as a function of one NumPy vector, which is all that the searches see."""
+
+import copy
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._model.boundary import for_compiling
+from ..._numerics.memory import bytes_of
+from ..._numerics.threads import one_blas_thread
+from ..._numerics.trees import replace
+from ..paths.lookup import Setup
+from .loss import Run, blank_carry, exact_loss, windowed_loss
+from .parameters import Parameters, Values
+
+Point = Float[np.ndarray, " free"]
+
+# The exact gradient stores the filter's state at the start of each window.
+_MOST_STORED_BYTES = 2**29
+
+
+@dataclasses.dataclass
+class Problem:
+    """The terms of a loss.
+
+    Attributes:
+        cycles: how many count towards it, over all the records.
+        side: that of the largest matrix which a run factorises.
+        evaluations: how often the loss was found, with or without its gradient.
+    """
+
+    parameters: Parameters
+    runs: list[Run]
+    window: int | None
+    burn_in: int
+    cycles: int
+    is_likelihood: bool
+    side: int
+    evaluations: int = 0
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether the gradient of `loss` is cut."""
+        longest = max(run.cycles.numbers.size for run in self.runs)
+        return self.window is not None and self.window < longest
+
+    @property
+    def may_be_smooth(self) -> bool:
+        """Whether the exact gradient is worth its compiling and its memory."""
+        if not self.has_windows:
+            return True
+        if self.runs[0].filter.is_random:
+            return False
+        windows = max(run.cycles.numbers.size for run in self.runs) / (self.window or 1)
+        return windows * bytes_of(blank_carry(self.runs[0])) < _MOST_STORED_BYTES
+
+    def loss(self, free: Values) -> Float[Array, ""]:
+        return self._summed(_value, free, windowed_loss)
+
+    def loss_and_gradient(self, free: Values, is_exact: bool) -> tuple[Array, Values]:
+        is_exact = is_exact and self.has_windows
+        return self._summed(_with_gradient, free, exact_loss if is_exact else windowed_loss)
+
+    def _summed(self, compiled: Any, free: Values, of_run: Any) -> Any:
+        self.evaluations += 1
+        cycles = np.asarray(self.cycles, np.float32)
+        runs = self.runs
+        if (
+            self.parameters.build is not None
+        ):  # its functions are new each time, and would recompile
+            shell = replace(runs[0].model, dynamics=None, observation=None, prior=None)
+            runs = [run._replace(model=shell) for run in runs]
+        with one_blas_thread(self.side):
+            terms = [
+                compiled(free, self.parameters, run, cycles, of_run, self.window, self.burn_in)
+                for run in runs
+            ]
+            total = jax.tree.map(lambda first, *rest: sum(rest, first), *terms)
+            return jax.block_until_ready(total)
+
+
+class Landscape:
+    """Heights over the free variables that are not held, each divided by its `scale`.
+
+    A height is the loss divided by `unit`, which makes it minus the total log-likelihood. So near
+    the optimum, a rise of ½ is one standard error. It is infinite where a run fails.
+    """
+
+    def __init__(self, problem: Problem, start: Values):
+        self.problem, transforms = problem, problem.parameters.transforms
+        leaves, self._tree = jax.tree.flatten(problem.parameters.to_free(start))
+        self._like = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        self._base = _flat(leaves)
+        limits = {name: each.limits() for name, each in transforms.items()}
+        self._low, self._high = (_flat({k: x[side] for k, x in limits.items()}) for side in (0, 1))
+        self._moves = self._low < self._high
+        self._entries = [
+            (name, index)
+            for name in sorted(limits)
+            for index in range(sum(map(np.size, jax.tree.leaves(limits[name][0]))))
+        ]
+        self._scale = np.ones_like(self._base)
+        self.unit = 1 / problem.cycles
+        self.rounding = max(float(jnp.finfo(dtype).eps) for _, dtype in self._like)
+
+    @property
+    def size(self) -> int:
+        return int(self._moves.sum())
+
+    @property
+    def entries(self) -> list[tuple[str, int]]:
+        """The name and the flat index of each variable."""
+        return [self._entries[index] for index in np.flatnonzero(self._moves)]
+
+    @property
+    def low(self) -> Point:
+        return self._own(self._low)
+
+    @property
+    def high(self) -> Point:
+        return self._own(self._high)
+
+    @property
+    def start(self) -> Point:
+        return self._own(self._base)
+
+    def inside(self, x: Point) -> Point:
+        return np.clip(x, self.low, self.high)
+
+    def rescaled(self, factors: Point) -> Self:
+        """The landscape in which each point is divided by `factors`."""
+        new = copy.copy(self)
+        new._scale = self._scale.copy()
+        new._scale[self._moves] *= factors
+        return new
+
+    def holding(self, x: Point, held: np.ndarray) -> Self:
+        """The landscape that starts at `x`, over the variables that `held` does not mark."""
+        new = copy.copy(self)
+        new._base, new._moves = self._whole(x), self._moves.copy()
+        new._moves[self._moves] = ~held
+        return new
+
+    def point_of(self, values: Values) -> Point:
+        return self._own(_flat(self.problem.parameters.to_free(values)))
+
+    def free(self, x: Point) -> Values:
+        return self._as_tree(self._whole(x))
+
+    def values(self, x: Point) -> Values:
+        return _values(self.problem.parameters, self.free(x))
+
+    def height(self, x: Point) -> float:
+        return self._as_height(self.problem.loss(self.free(x)))
+
+    def slope(self, x: Point, *, is_exact: bool = True) -> tuple[float, Point]:
+        """The height and its gradient."""
+        loss, gradient = self.problem.loss_and_gradient(self.free(x), is_exact)
+        return self._as_height(loss), (_flat(gradient) * self._scale)[self._moves] / self.unit
+
+    def as_tree(self, x: Point) -> Values:
+        """A point or a gradient by name, as optax takes it, with zeros for what is held."""
+        whole = np.zeros_like(self._base)
+        whole[self._moves] = x
+        return self._as_tree(whole)
+
+    def from_tree(self, tree: Values) -> Point:
+        return _flat(tree)[self._moves]
+
+    def loss_of_tree(self, tree: Values) -> Float[Array, ""]:
+        """The loss at such a point, for JAX to trace."""
+        scale = self._as_tree(np.where(self._moves, self._scale, 0))
+        held = self._as_tree(np.where(self._moves, 0, self._base))
+        return self.problem.loss(jax.tree.map(lambda x, s, h: x * s + h, tree, scale, held))
+
+    def _own(self, whole: np.ndarray) -> Point:
+        return (whole / self._scale)[self._moves]
+
+    def _whole(self, x: Point) -> np.ndarray:
+        whole = self._base.copy()
+        whole[self._moves] = x * self._scale[self._moves]
+        return whole
+
+    def _as_tree(self, whole: np.ndarray) -> Values:
+        parts = np.split(whole, np.cumsum([np.prod(shape, dtype=int) for shape, _ in self._like]))
+        with np.errstate(over="ignore"):
+            leaves = [
+                jnp.asarray(part.reshape(shape).astype(dtype))
+                for part, (shape, dtype) in zip(parts, self._like, strict=False)
+            ]
+        return jax.tree.unflatten(self._tree, leaves)
+
+    def _as_height(self, loss: Array) -> float:
+        return float(loss) / self.unit if np.isfinite(loss) else np.inf
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def _term(
+    free: Values, parameters: Parameters, run: Run, cycles: Any, of_run: Any, *options: Any
+) -> Float[Array, ""]:
+    values = parameters.to_values(free)
+    filter, model = parameters.applied(Setup(run.filter, run.model), values)
+    if parameters.build is not None:
+        model = for_compiling(model, run.model.inputs)
+    term = of_run(run._replace(filter=filter, model=model), *options)
+    return term - run.share * parameters.log_prior(values) / cycles
+
+
+_value = eqx.filter_jit(_term)
+_with_gradient = eqx.filter_jit(eqx.filter_value_and_grad(_term))
+_values = eqx.filter_jit(Parameters.to_values)

@@ -1,0 +1,133 @@
+"""Where a search ended, and how well the data pin that point down."""
+
+import functools
+import warnings
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..._errors import ArgumentError
+from .curvature import Spread, rough_spread, smooth_spread
+from .landscape import Landscape, Point
+from .quasi_newton import is_smooth
+from .search import Ending
+from .transforms import Logarithmic, Patterned
+
+# A positive value has run to zero if the loss is as good at this part of it.
+_NEARLY_ZERO = 1e-3
+_MOST_VARIABLES = 300
+
+
+class Uncertainty(NamedTuple):
+    """Of every entry of every value, in the order of `labels`."""
+
+    labels: list[str]
+    covariance: np.ndarray
+    is_flat: np.ndarray
+    is_at_bound: np.ndarray
+
+
+def label(name: str, shape: tuple[int, ...], index: int) -> str:
+    """Such as "model.dynamics.matrix[0, 1]"."""
+    return f"{name}{[int(i) for i in np.unravel_index(index, shape)]}" if shape else name
+
+
+class Optimum:
+    """The point `x` of a landscape, with its height and the way that the search ended."""
+
+    def __init__(self, landscape: Landscape, x: Point, height: float, ending: Ending):
+        self.landscape, self.x, self.height, self.ending = landscape, x, height, ending
+        self.values = landscape.values(x)
+        self.is_at_bound = self._on_bounds()
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """Of the variables."""
+        shapes = {name: getattr(value, "shape", ()) for name, value in self.values.items()}
+        return [label(name, shapes[name], index) for name, index in self.landscape.entries]
+
+    @functools.cached_property
+    def is_smooth(self) -> bool:
+        if self.ending.is_smooth is not None:
+            return self.ending.is_smooth
+        return self.landscape.problem.may_be_smooth and is_smooth(self.landscape, self.x)
+
+    def check_is_likelihood(self, what: str) -> None:
+        if not self.landscape.problem.is_likelihood:
+            raise ArgumentError(f"{what} need `objective='likelihood'`.")
+
+    @functools.cached_property
+    def uncertainty(self) -> Uncertainty:
+        """The covariance of the free variables, carried to the values to first order."""
+        self.check_is_likelihood("Standard errors")
+        modules = [name for name, value in self.values.items() if not eqx.is_array(value)]
+        if modules or self.landscape.size > _MOST_VARIABLES:
+            raise ArgumentError(
+                f"Standard errors need the paths of arrays, with at most {_MOST_VARIABLES} numbers "
+                f"in all, but got {modules[0] if modules else self.landscape.size!r}."
+            )
+        inner = self.landscape.holding(self.x, self.is_at_bound)
+        spread = self._spread(inner)
+        J = self._jacobian()
+        inside = J[:, ~self.is_at_bound]
+        labels = [label(k, x.shape, i) for k, x in self.values.items() for i in range(x.size)]
+        is_held = (J[:, self.is_at_bound] != 0).any(axis=1) | np.isin(
+            labels, np.array(self.labels)[self.is_at_bound]
+        )
+        is_flat = (inside[:, spread.is_flat] != 0).any(axis=1)
+        return Uncertainty(labels, inside @ spread.covariance @ inside.T, is_flat, is_held)
+
+    def warn_of_doubts(self) -> None:
+        """Of all that makes standard errors mean less than they seem to."""
+        found = self.uncertainty
+        doubts = [] if self.ending.verdict.converged else ["`tune` did not converge."]
+        if found.is_flat.any():
+            names = ", ".join(np.array(found.labels)[found.is_flat][:8])
+            doubts.append(f"The data cannot identify {names}, whose errors are infinite.")
+        if found.is_at_bound.any():
+            names = ", ".join(np.array(found.labels)[found.is_at_bound][:8])
+            doubts.append(
+                f"On a bound there is no standard error (NaN): use `profile` for {names}."
+            )
+        if doubts:
+            warnings.warn(" ".join(doubts), stacklevel=4)
+
+    def _spread(self, inner: Landscape) -> Spread:
+        if inner.size == 0:
+            return Spread(np.zeros((0, 0)), np.zeros(0, bool))
+        if self.is_smooth:
+            return smooth_spread(inner, inner.start)
+        quadratic, free = self.ending.quadratic, ~self.is_at_bound
+        hessian = None if quadratic is None else quadratic.hessian[np.ix_(free, free)]
+        return rough_spread(inner, inner.start, hessian)
+
+    def _jacobian(self) -> np.ndarray:
+        """Of all the values' entries by the variables."""
+        landscape, columns = self.landscape, []
+        free, origin = landscape.free(self.x), landscape.free(0 * self.x)
+        for unit in np.eye(len(self.x)):
+            tangent = jax.tree.map(np.subtract, landscape.free(unit), origin)
+            change = jax.jvp(landscape.problem.parameters.to_values, (free,), (tangent,))[1]
+            columns.append(np.concatenate([np.ravel(change[name]) for name in self.values]))
+        return np.array(columns, float).T
+
+    def _on_bounds(self) -> np.ndarray:
+        landscape, x = self.landscape, self.x
+        margin = 4 * landscape.rounding * np.abs(x)
+        found = (x <= landscape.low + margin) | (x >= landscape.high - margin)
+        if not self.ending.is_smooth:
+            return found
+        transforms = landscape.problem.parameters.transforms
+        gradient = landscape.slope(x)[1]
+        for place, (name, index) in enumerate(landscape.entries):
+            transform = transforms[name]
+            is_log = isinstance(transform, Logarithmic) or (
+                isinstance(transform, Patterned) and index % (len(transform.start) + 1) == 0
+            )
+            if is_log and landscape.low[place] == -np.inf and gradient[place] > 0:
+                smaller = x + np.log(_NEARLY_ZERO) * (np.arange(len(x)) == place)
+                slack = 8 * landscape.rounding * abs(self.height)
+                found[place] = landscape.slope(smaller)[0] <= self.height + slack
+        return found

@@ -1,0 +1,139 @@
+"""What is tuned: values by name, where they go in a filter and model, and their priors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._distributions.base import Distribution
+from ..._errors import ArgumentError
+from ..._filters.base import Filter
+from ..._model.model import Model
+from ..._numerics.arguments import ANY, POSITIVE, instance, setting
+from ..._numerics.functions import call, function
+from ..paths.lookup import Setup, is_static, look_up, range_of, settings_under, with_values
+from .transforms import Transform, transform_for
+
+Values = dict[str, Any]
+
+
+class Parameters(eqx.Module):
+    """The settings at some paths, and the arguments of a function that builds the model.
+
+    Attributes:
+        transforms: each one's, by name.
+        priors: log densities, by name.
+        build: that function, or None.
+    """
+
+    transforms: dict[str, Transform]
+    priors: dict[str, Any]
+    build: Callable[..., Model] | None
+
+    def to_free(self, values: Values) -> Values:
+        return {name: each.to_free(values[name]) for name, each in self.transforms.items()}
+
+    def to_values(self, free: Values) -> Values:
+        return {name: each.to_value(free[name]) for name, each in self.transforms.items()}
+
+    def applied(self, setup: Setup, values: Values) -> Setup:
+        """The setup with these values."""
+        if self.build is not None:
+            setup = setup._replace(model=_built(self.build, values))
+        return with_values(setup, {name: x for name, x in values.items() if _is_path(name)})
+
+    def log_prior(self, values: Values) -> Float[Array, ""]:
+        """The log density of the values, in their own units."""
+        terms = [call(prior, f"priors[{k!r}]", values[k]) for k, prior in self.priors.items()]
+        return jnp.asarray(sum(map(jnp.sum, terms)))
+
+
+def parameters_of(
+    filter: Filter, model: Any, params: Any, **by_name: Mapping[str, Any] | None
+) -> tuple[Parameters, Setup, Values]:
+    """From the arguments of `tune`, with the setup and the values that it starts from."""
+    build = None if isinstance(model, Model) or not callable(model) else model
+    if build is not None and not isinstance(params, Mapping):
+        raise ArgumentError(
+            "`model` is a function, so `params` must be a dict of its arguments' starting values."
+        )
+    names = [params] if isinstance(params, str) else list(params)
+    if not names:
+        raise ArgumentError("`params` must name at least one setting, such as 'filter.inflation'.")
+    given = dict(params) if isinstance(params, Mapping) else {}
+    given = {name: as_value(name, x) for name, x in given.items() if x is not None}
+    arguments = [name for name in names if build is not None and not _is_path(name)]
+    for name in set(arguments) - set(given):
+        raise ArgumentError(f"`params` must give {name!r} a number to start from.")
+    setup = Setup(filter, model if build is None else _built(build, given))
+    setup = with_values(setup, {k: x for k, x in given.items() if k not in arguments})
+
+    start, ranges = {}, {}
+    options = {option: dict(entries or {}) for option, entries in by_name.items()}
+    for name in names:
+        if name in arguments:
+            low = options["bounds"].get(name, (None, None))[0]
+            is_positive = low is not None and bool(jnp.all(jnp.asarray(low) == 0))
+            start[name], ranges[name] = given[name], POSITIVE if is_positive else ANY
+            continue
+        for path in settings_under(setup, name):
+            start[path], ranges[path] = _tunable(setup, path), range_of(setup, path)
+    for option, entries in options.items():
+        for name in set(entries) - set(start):
+            raise ArgumentError(f"`{option}` names {name!r}, which is not in `params`.")
+    transforms = {
+        name: transform_for(
+            name, value, ranges[name], options["bounds"].get(name), options["fixed"].get(name)
+        )
+        for name, value in start.items()
+    }
+    priors = {name: _prior(name, prior) for name, prior in options["priors"].items()}
+    return Parameters(transforms, priors, build), setup, start
+
+
+def as_value(name: str, value: Any) -> Any:
+    """Numbers as a float array. A module is left as it is."""
+    is_numbers = eqx.is_array_like(value) or isinstance(value, Sequence)
+    return setting(value, name, ndim=(np.ndim(value),)) if is_numbers else value
+
+
+def _is_path(name: str) -> bool:
+    return "." in name or name in Setup._fields
+
+
+def _built(build: Callable[..., Model], values: Values) -> Model:
+    arguments = {name: value for name, value in values.items() if not _is_path(name)}
+    model = call(build, f"model({', '.join(arguments)})", **arguments)
+    return instance(model, "model(...)", Model, "Model(dynamics, observation, prior)")
+
+
+def _tunable(setup: Setup, path: str) -> Any:
+    if path.startswith("model.inputs"):
+        raise ArgumentError(
+            "Inputs are data, and cannot be tuned. Scale `u` by a parameter instead."
+        )
+    value = look_up(setup, path)
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    as_array = jnp.asarray(value, float) if is_number else value
+    if is_static(setup, path) or not any(map(eqx.is_inexact_array, jax.tree.leaves(as_array))):
+        hint = "" if is_static(setup, path) else " Give it a number to start from."
+        raise ArgumentError(
+            f"{path!r} cannot be tuned: it must hold real numbers, but is {value!r:.60}.{hint}"
+        )
+    return as_array
+
+
+def _prior(name: str, prior: Any) -> Any:
+    if isinstance(prior, Distribution) and hasattr(prior, "log_prob"):
+        return jax.tree_util.Partial(_of_rows, prior)
+    density = getattr(prior, "log_prob", prior)
+    return function(density, f"priors[{name!r}]", "the value, written with jax.scipy.stats")
+
+
+def _of_rows(prior: Any, value: Array) -> Array:
+    """One of our distributions is over vectors, and one over a scalar serves each entry."""
+    return prior.log_prob(jnp.reshape(value, (-1, prior.mean.size)))

@@ -1,0 +1,203 @@
+"""The likelihood along one parameter, with the others tuned again at each of its values."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._errors import ArgumentError
+from ..._numerics.arguments import FRACTION, setting, size
+from .landscape import Landscape, Point
+from .optimum import Optimum
+from .quasi_newton import finish
+from .surface import MOST_VARIABLES, lowest_quadratic, simplex_search
+from .trail import Trail
+from .transforms import Entrywise, Logarithmic
+
+# By default each side goes on until the log-likelihood has fallen by this much.
+_DROP = 4.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Profile:
+    """The output of `Tuned.profile`.
+
+    Attributes:
+        name: the parameter.
+        values: its values, in rising order.
+        log_likelihoods: the highest total at each, with the log priors if there are any.
+        estimate: the tuned value.
+        is_rough: whether they hold Monte Carlo noise.
+        limits: the bounds of the parameter.
+    """
+
+    name: str
+    values: Float[np.ndarray, " point"]
+    log_likelihoods: Float[np.ndarray, " point"]
+    estimate: float
+    is_rough: bool
+    limits: tuple[float, float]
+
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """Close values, and how far below its peak the profile is there. Noise is smoothed."""
+        from scipy.interpolate import PchipInterpolator
+
+        is_finite = np.isfinite(self.log_likelihoods)
+        values, drops = self.values[is_finite], -self.log_likelihoods[is_finite]
+        if len(values) < 3:
+            raise ArgumentError("A profile's curve needs three values at which the run works.")
+        is_log = self.limits[0] == 0 and values[0] > 0
+        places = np.log(values) if is_log else values
+        close = np.linspace(places[0], places[-1], 1001)
+        if self.is_rough:
+            degree = int(np.clip(len(values) // 2 - 1, 2, 4))
+            weights = 1 / np.maximum(drops - drops.min(), _DROP)
+            found = np.polynomial.Polynomial.fit(places, drops, degree, w=weights)(close)
+        else:  # the signed root of the drop is nearly straight
+            roots = np.sign(places - places[drops.argmin()]) * np.sqrt(drops - drops.min())
+            found = PchipInterpolator(places, roots)(close) ** 2
+        return np.exp(close) if is_log else close, found - found.min()
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The values that a likelihood-ratio test does not reject.
+
+        Where the profile never falls far enough, that end is the parameter's bound, with a warning.
+        """
+        values, drops = self.curve()
+        inside = np.flatnonzero(drops <= normal_quantile(level) ** 2 / 2)
+        low = self.limits[0] if inside[0] == 0 else values[inside[0]]
+        high = self.limits[1] if inside[-1] == len(values) - 1 else values[inside[-1]]
+        if inside[0] == 0 or inside[-1] == len(values) - 1:
+            warnings.warn(
+                f"The profile of {self.name} is still high at an end of its values, "
+                f"{values[0]:.4g} to {values[-1]:.4g}, so the interval runs on to its bound.",
+                stacklevel=2,
+            )
+        return float(low), float(high)
+
+
+def normal_quantile(level: Any) -> float:
+    """How many standard errors a central interval of this level reaches to each side."""
+    from scipy.special import ndtri
+
+    return float(ndtri(0.5 + float(setting(level, "level", FRACTION)) / 2))
+
+
+def profile_of(optimum: Optimum, name: str, values: Any, points: int) -> Profile:
+    """See `Tuned.profile`."""
+    optimum.check_is_likelihood("Profiles")
+    landscape = optimum.landscape
+    spelled = [label.replace(" ", "") for label in optimum.labels]
+    if str(name).replace(" ", "") not in spelled:
+        known = ", ".join(map(repr, list(dict.fromkeys(optimum.labels))[:8]))
+        raise ArgumentError(f"`name` must be one tuned number, such as {known}, but got {name!r}.")
+    place = spelled.index(name.replace(" ", ""))
+    path, index = landscape.entries[place]
+    transform = landscape.problem.parameters.transforms[path]
+    if not isinstance(transform, Entrywise):
+        raise ArgumentError(
+            f"{name!r} is part of a module or a covariance matrix, and has no profile. Give "
+            f"`model` "
+            "as a function, with that number as one of its arguments."
+        )
+    if not optimum.is_smooth and landscape.size > MOST_VARIABLES + 1:
+        raise ArgumentError(
+            f"A rough likelihood has profiles for up to {MOST_VARIABLES + 1} numbers."
+        )
+
+    def value_at(x: Point) -> float:
+        return float(np.ravel(landscape.values(x)[path])[index])
+
+    low, high = (
+        np.broadcast_to(x, transform.start.shape).flat[index]
+        for x in (transform.low, transform.high)
+    )
+    if values is None:
+        found = _walked(optimum, place, size(points, "points", minimum=5))
+    else:
+        wanted = np.unique(np.asarray(setting(values, "values", ndim=(1,))))
+        if (
+            wanted[0] < low
+            or wanted[-1] > high
+            or (isinstance(transform, Logarithmic) and wanted[0] == 0)
+        ):
+            raise ArgumentError(f"`values` must lie between {low:g} and {high:g}.")
+        arrays = [optimum.values[path].ravel().at[index].set(value) for value in wanted]
+        shape = optimum.values[path].shape
+        ends = [
+            landscape.point_of(optimum.values | {path: a.reshape(shape)})[place] for a in arrays
+        ]
+        found = _visited(optimum, place, np.array(ends))
+    found.sort(key=lambda point: point[0][place])
+    return Profile(
+        name,
+        np.array([value_at(x) for x, _ in found]),
+        -np.array([height for _, height in found]),
+        value_at(optimum.x),
+        not optimum.is_smooth,
+        (float(low), float(high)),
+    )
+
+
+def _walked(optimum: Optimum, place: int, points: int) -> list[tuple[Point, float]]:
+    """Steps to each side, sized so that about half the points reach the drop."""
+    landscape, each_side = optimum.landscape, points // 2
+    found = [_lowest(optimum, optimum.x, place, optimum.x[place])]
+    for sign in (-1, 1):
+        x, step, root, side = optimum.x, 0.05, 0.0, []
+        for _ in range(6 * each_side):
+            end = np.clip(x[place] + sign * step, landscape.low[place], landscape.high[place])
+            if end == x[place]:
+                break
+            there, height = _lowest(optimum, x, place, end)
+            new_root = np.sqrt(max(height - found[0][1], 0))
+            pace = np.sqrt(_DROP) / each_side
+            if new_root - root > max(3 * pace, 1.5) and step > 1e-9:  # too far for a smooth curve
+                step /= 3
+                continue
+            side.append((there, height))
+            if new_root**2 >= _DROP and len(side) >= 3:
+                break
+            step = min(step * np.clip(pace / max(new_root - root, 1e-9), 0.6, 2.0), 4.0)
+            x, root = there, new_root
+        found += side
+    return found
+
+
+def _visited(optimum: Optimum, place: int, ends: np.ndarray) -> list[tuple[Point, float]]:
+    """Outwards from the optimum, so that each search starts from its neighbour's end."""
+    found = []
+    for side in (ends[ends < optimum.x[place]][::-1], ends[ends >= optimum.x[place]]):
+        x = optimum.x
+        for end in side:
+            found.append(_lowest(optimum, x, place, end))
+            x = found[-1][0]
+    return found
+
+
+def _lowest(optimum: Optimum, x: Point, place: int, end: float) -> tuple[Point, float]:
+    is_held = np.arange(len(x)) == place
+    x = np.where(is_held, end, x)
+    others = optimum.landscape.holding(x, is_held)
+    x[~is_held], height = _minimised(optimum, others, ~is_held)
+    return x, height
+
+
+def _minimised(optimum: Optimum, others: Landscape, is_free: np.ndarray) -> tuple[Point, float]:
+    trail, start = Trail(), others.start
+    height = others.slope(start)[0] if optimum.is_smooth else others.height(start)
+    if not trail.add(start, height) or others.size == 0:
+        return start, height
+    if optimum.is_smooth:
+        finish(others, trail)
+        return trail.best.x, trail.best.height
+    axes, whole = None, optimum.ending.quadratic
+    if whole is not None:
+        axes = 2 * np.linalg.cholesky(np.linalg.inv(whole.hessian[np.ix_(is_free, is_free)]))
+    quadratic = lowest_quadratic(others, start, axes=axes)
+    if quadratic is not None:
+        return quadratic.x, quadratic.height
+    simplex_search(others, trail)
+    return trail.best.x, trail.best.height

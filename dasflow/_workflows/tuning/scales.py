@@ -1,0 +1,70 @@
+"""Measure how far a variable must move to matter, so that no step depends on origin or units."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .landscape import Landscape, Point
+
+# A variable's scale is the distance at which the loss is worse by this much on both sides: in
+# nats a cycle for a likelihood, and otherwise as a part of the loss.
+_WORSE = 0.25
+# Beyond so many variables with units, those of one array share a scale.
+_MOST_MEASURED = 24
+_MOST_TRIALS = 16
+
+Height = Callable[[Point], float]
+
+
+def natural_scales(landscape: Landscape, height: Height, x: Point, here: float) -> Point:
+    """A length for each variable. Logarithms, fractions and modules have 1."""
+    transforms, scales = landscape.problem.parameters.transforms, np.ones(landscape.size)
+    names = np.array([name for name, _ in landscape.entries])
+    has_units = np.array([transforms[name].has_units for name in names])
+    if has_units.sum() <= _MOST_MEASURED:
+        groups = [np.arange(len(x)) == index for index in np.flatnonzero(has_units)]
+    else:
+        groups = [names == name for name in np.unique(names[has_units])]
+    for group in groups:
+        # The scale of the values is only a first guess, but for a shared scale it sets the shares.
+        guess = np.where(x == 0, 1, np.abs(x)) * group
+        guess = np.minimum(guess, (landscape.high - landscape.low) / 2)
+        rise = _WORSE * landscape.problem.cycles * math.sqrt(group.sum())
+        scales[group] = (guess * reach(landscape, height, x, guess, here + rise))[group]
+    return scales
+
+
+def reach(landscape: Landscape, height: Height, x: Point, step: Point, level: float) -> float:
+    """The multiple of `step` at which the height passes `level` on both sides of `x`.
+
+    Far from the optimum that is across the valley. A bound counts as a wall. If one side never
+    rises, it is the multiple at which the other does, and if neither does, 1.
+    """
+    heights: dict[float, bool] = {}
+
+    def is_above(multiple: float) -> bool:
+        if multiple not in heights:
+            there = x + multiple * step
+            is_outside = (landscape.inside(there) != there).any()
+            heights[multiple] = bool(is_outside or height(there) > level)
+        return heights[multiple]
+
+    for sides in (all, any):
+        found = _threshold(lambda m, sides=sides: sides(map(is_above, (m, -m))))
+        if found is not None:
+            return found
+    return 1.0
+
+
+def _threshold(is_far: Callable[..., bool]) -> float | None:
+    """Where a condition starts to hold, within a factor of 1.5."""
+    starts_far = is_far(1.0)
+    edge, factor = 1.0, 0.25 if starts_far else 4.0
+    for _ in range(_MOST_TRIALS):
+        if is_far(edge * factor) != starts_far:
+            near, far = sorted((edge, edge * factor))
+            middle = math.sqrt(near * far)
+            return math.sqrt(middle * (near if is_far(middle) else far))
+        edge *= factor
+    return None

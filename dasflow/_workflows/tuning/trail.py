@@ -1,0 +1,64 @@
+"""The steps of a search, and how it ended."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .landscape import Point
+
+
+class Verdict(NamedTuple):
+    converged: bool
+    reason: str
+
+
+class OutOfSteps(Exception):
+    """The search has taken all the steps that it was given."""
+
+
+class Step(NamedTuple):
+    x: Point
+    height: float
+    is_skipped: bool
+
+
+class Trail:
+    """Records steps, up to `most` of them, and knows the best.
+
+    Args:
+        most: None sets no limit.
+        bar: a progress bar, or None.
+        unit: the loss for each unit of height, which the bar shows.
+    """
+
+    def __init__(self, most: int | None = None, bar: Any = None, unit: float = 1.0):
+        self.steps: list[Step] = []
+        self.most, self._bar, self._unit = most, bar, unit
+        self._best = 0
+
+    @property
+    def best(self) -> Step:
+        return self.steps[self._best]
+
+    @property
+    def left(self) -> float:
+        return np.inf if self.most is None else self.most - len(self.steps)
+
+    def add(self, x: Point, height: float, gradient: Point | None = None) -> bool:
+        """Record a step, and say whether it gave numbers."""
+        if self.left <= 0:
+            raise OutOfSteps
+        is_good = bool(np.isfinite(height) and (gradient is None or np.isfinite(gradient).all()))
+        self.steps.append(Step(x.copy(), height, not is_good))
+        if height < self.best.height:
+            self.prefer_last()
+        if self._bar is not None:
+            losses = {"loss": height, "best": self.best.height}
+            shown = {name: f"{value * self._unit:.5g}" for name, value in losses.items()}
+            self._bar.set_postfix(shown, refresh=False)
+            self._bar.update()
+        return is_good
+
+    def prefer_last(self) -> None:
+        """Take the last step for the best, though noise or rounding made another lower."""
+        self._best = len(self.steps) - 1
