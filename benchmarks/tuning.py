@@ -1,6 +1,8 @@
 """What `tune` finds, scored on fresh records or against known values."""
 
+import itertools
 import time
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -58,7 +60,7 @@ def parameters() -> None:
     e = df.experiments.nile()
     model = _with(e.model, dynamics=df.Linear(1.0, 500.0), observation=df.Observation(noise=3e4))
     paths = ["model.observation.noise", "model.dynamics.noise"]
-    options = {"window": None, "steps": 200, "progress": False}
+    options = {"progress": False}
     report(
         "Nile",
         df.tune(df.Kalman(), model, e.ts, e.ys, params=paths, burn_in=1, **options),
@@ -114,7 +116,7 @@ def against_a_grid() -> None:
         {"key": jr.key(1), "progress": False},
     )
     start = time.perf_counter()
-    tuned = df.tune(*arguments, params=list(grid), steps=20, **options)
+    tuned = df.tune(*arguments, params=list(grid), **options)
     middle = time.perf_counter()
     scores = df.sweep(*arguments, grid=grid, **options).log_likelihood.squeeze("repeat")
     times = middle - start, time.perf_counter() - middle
@@ -179,5 +181,35 @@ def network() -> None:
     )
 
 
+def uneven_network() -> None:
+    """An inflation for each variable and the taper's shape, against the best two scalars."""
+    base = df.experiments.lorenz96(2000)
+    observed = [*range(20), *range(22, 40, 3)]  # one half in full, and a third of the other
+    prior = df.Gaussian(base.data(key=jr.key(0))[0][-1], 0.1)
+    model = _with(base.model, observation=df.Observation(df.Select(observed), 1.0), prior=prior)
+    e = df.experiments.Experiment(model, base.ts, {}, burn_in=100)
+    records = list(twins(e, (0, 1)))
+    truths, ys = (jnp.stack(part) for part in list(zip(*records, strict=True))[:2])
+
+    def make(inflation: Any, radius: float, taper: df.Taper | None = None) -> df.Filter:
+        localisation = df.Localisation(radius, range(40), period=40, taper=taper)
+        return df.LETKF(8, inflation, localisation=localisation)
+
+    grid = itertools.product(np.arange(1.01, 1.085, 0.01), (3.0, 4.0, 5.0, 6.0, 7.0, 8.5))
+    scalars = min(grid, key=lambda point: np.mean(rmses(e, make(*point), range(4))))
+    start = make(np.full(40, scalars[0]), 1.25 * scalars[1], df.LearnedTaper(7))
+    paths = ["filter.inflation", "filter.localisation.taper"]
+    options = {"params": paths, "key": jr.key(0), "progress": False, "burn_in": e.burn_in}
+    filters = {f"scalars: inflation {scalars[0]:.2f}, radius {scalars[1]}": make(*scalars)}
+    for objective, truth in (("likelihood", None), ("rmse", truths)):
+        tuned = df.tune(start, model, e.ts, ys, objective=objective, truth=truth, **options)
+        filters[f"learned by {objective}"] = tuned.filter
+        print(tuned.reason, *(np.round(x, 2) for x in tuned.params.values()), sep="\n")
+    header("Settings", "RMSE on 20 fresh twins", "Over the scalars', twin by twin")
+    scores = {name: rmses(e, filter, seeds(20)) for name, filter in filters.items()}
+    for name, values in scores.items():
+        row(name, summary(values), summary(values / next(iter(scores.values()))))
+
+
 if __name__ == "__main__":
-    run_named(bad_starts, parameters, against_a_grid, network)
+    run_named(bad_starts, parameters, against_a_grid, network, uneven_network)
