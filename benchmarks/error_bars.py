@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -20,6 +21,7 @@ def _coverage(
 ) -> None:
     """Fit simulated records. One that gets no interval counts as a miss."""
     estimates, errors, covers, converged = [], [], [], 0
+    build = eqx.Partial(build)  # a module, so that all the fits share their compiled code
     for seed in seeds(RECORDS):
         data_key, key = jr.split(jr.key(seed))
         ys = df.simulate(build(**true), ts, key=data_key)[1]

@@ -1,6 +1,8 @@
 """The exceptions that dasflow raises and the status codes that a run can end with."""
 
 import enum
+import inspect
+import warnings
 from typing import Any
 
 
@@ -69,3 +71,11 @@ _CAUSES = {
         "zero with a small background, or widen the prior or the model's noise"
     ),
 }
+
+
+def warn(message: str) -> None:
+    """Warn, and point at the caller's own line, however deep in dasflow this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__name__")).startswith("dasflow."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import optax
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -175,6 +176,8 @@ def test_profile_has_the_closed_form_and_is_drawn(normal):
         peak = -40 * normal.loss
         assert_allclose(peak - profile.log_likelihoods, drop(profile.values), atol=1e-4)
     high = optimize.brentq(lambda x: drop(x) - stats.chi2.ppf(0.95, 1) / 2, DRAWS.mean(), 9)
+    coarse = normal.profile("mean", [0, 1.25, 2.5, 3.75, 5, 6])
+    assert_allclose(coarse.interval()[1], high, atol=0.02)
     profile = normal.profile("mean")
     assert_allclose(profile.interval(), [2 * DRAWS.mean() - high, high], atol=0.005)
     shaded = df.plot.profile(profile).patches[0]
@@ -196,18 +199,20 @@ def test_what_the_data_cannot_identify_is_named(combine, x64):
     def model(a, b, noise):
         return independent(combine(a, b), noise)
 
-    with enable_x64(x64):
+    with enable_x64(x64), warnings.catch_warnings(action="ignore"):
         tuned = fit(model, TIMES, DRAWS, {"a": 1.0, "b": 2.0, "noise": 1.0}, bounds=BOUNDS)
         with pytest.warns(UserWarning, match="cannot identify"):
             errors = tuned.standard_errors()
     names = ("a", "b") if combine in (jnp.add, jnp.multiply) else ("b",)
+    assert tuned.converged == (len(names) == 2)
     assert tuned.unidentified() == names and errors["b"] == np.inf
     assert_allclose(errors["noise"], DRAWS.var() / 20**0.5, rtol=0.01)
 
 
-def test_a_variance_that_runs_to_zero_is_on_its_bound():
+@pytest.mark.parametrize("start", [1.0, np.eye(1)])
+def test_a_variance_that_runs_to_zero_is_on_its_bound(start):
     ys = 3 + (-1.0) ** TIMES  # no wandering level can help with these
-    model = df.Model(df.Linear(1.0, 1.0), df.Observation(noise=5.0), df.Gaussian(0.0, 1e4))
+    model = df.Model(df.Linear(1.0, start), df.Observation(noise=5.0), df.Gaussian(0.0, 1e4))
     with pytest.warns(UserWarning, match="on a bound of model.dynamics.noise"):
         tuned = fit(model, TIMES, ys, VARIANCES, burn_in=1)
     with pytest.warns(UserWarning, match="no standard error"):
@@ -332,3 +337,37 @@ def test_random_transitions_are_fitted_from_the_likelihoods_values():
     error = np.sqrt(chance * (1 - chance) / 150)
     assert tuned.converged and abs(tuned.params["chance"] - chance) < 0.5 * error
     assert_allclose(tuned.standard_errors()["chance"], error, rtol=0.2)
+
+
+def test_a_function_is_read_anew_in_each_call():
+    noise = [4.0]
+
+    def model(mean):
+        return independent(mean["value"], noise[0])
+
+    for noise[0] in (4.0, 100.0):
+        tuned = fit(model, TIMES, DRAWS, {"mean": {"value": 0.0}})
+        assert_allclose(tuned.loss, -stats.norm.logpdf(DRAWS, DRAWS.mean(), noise[0] ** 0.5).mean())
+
+
+def test_short_steps_are_not_taken_for_convergence():
+    with pytest.warns(UserWarning, match="still falling"):
+        fit(independent, TIMES, DRAWS, {"mean": 0.0, "noise": 12.0}, optimiser=optax.adam(1e-4))
+
+
+def test_an_argument_that_starts_on_a_bound_of_zero_moves():
+    tuned = fit(independent, TIMES, DRAWS, START, bounds=BOUNDS | {"mean": POSITIVE})
+    assert_allclose(tuned.params["mean"], DRAWS.mean(), atol=1e-3)
+
+
+def test_a_parameter_in_the_inputs_is_refused():
+    def model(scale):
+        parts = (
+            df.Linear(0.0),
+            df.Observation(lambda t, x, u: scale * u, 1.0),
+            df.Gaussian(0.0, 0.0),
+        )
+        return df.Model(*parts, inputs=df.Inputs(TIMES, scale * jnp.ones(40)))
+
+    with pytest.raises(df.ArgumentError, match="Scale `u`"):
+        fit(model, TIMES, DRAWS, {"scale": 1.0})

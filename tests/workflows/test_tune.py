@@ -1,3 +1,5 @@
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -186,3 +188,8 @@ def test_a_setting_with_no_gradient_is_not_called_converged():
             ["filter.threshold", "model.observation.noise"], df.ParticleFilter(50), steps=10
         )
     assert not tuned.converged
+
+
+def test_the_result_of_a_lambda_objective_can_be_pickled():
+    tuned = tune_nile("model.observation.noise", objective=lambda c: -c.log_likelihood)
+    assert pickle.loads(pickle.dumps(tuned)).loss == tuned.loss

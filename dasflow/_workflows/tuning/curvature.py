@@ -1,11 +1,10 @@
 """The covariance of the free variables at the optimum, from the total likelihood's curvature."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import ArgumentError, RunError
+from ..._errors import ArgumentError, RunError, warn
 from .landscape import Landscape, Point
 from .quasi_newton import principal_axes
 from .scales import reach
@@ -74,11 +73,10 @@ def rough_spread(landscape: Landscape, x: Point, hessian: Matrix | None) -> Spre
             "errors. Use more members or `repeats` if it is noisy, or `profile` if it is skewed."
         )
     if quadratic.distance(x) > 1.5:
-        warnings.warn(
+        warn(
             f"The tuned values are {quadratic.distance(x):.1f} standard errors from the peak of "
             "the likelihood, and that distance is added to their errors. For a sharper fit, use "
-            "more members or `repeats`, and leave out `steps`.",
-            stacklevel=2,
+            "more members or `repeats`, and leave out `steps`."
         )
     offset = np.outer(x - quadratic.x, x - quadratic.x)
     return Spread(np.linalg.inv(quadratic.hessian) + quadratic.scatter + offset, quadratic.is_flat)

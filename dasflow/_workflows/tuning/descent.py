@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._errors import ArgumentError
 from ..._numerics.arguments import instance
-from .landscape import Landscape
+from .landscape import Landscape, Point
 from .trail import Trail, Verdict
 from .transforms import Whole
 
@@ -20,56 +20,66 @@ from .transforms import Whole
 # their length.
 _STRAIGHT = 0.95
 _FEWEST_JUDGED = 8
+# Half a unit of height is one standard error.
+_GAIN = 0.5
 _UNAIDED = "Without `steps` and `optimiser`, up to 10 numbers are found with no gradient"
 
 
 def descend(
-    landscape: Landscape, trail: Trail, x: np.ndarray, steps: int, optimiser: Any = None
+    landscape: Landscape, trail: Trail, x: Point, steps: int, optimiser: Any = None
 ) -> Verdict:
     """Take so many steps from `x`, with the gradient of `loss` as its window cuts it."""
     optimiser = optimiser or _default_optimiser(landscape, steps)
     stepper = Stepper(optimiser, landscape.as_tree(x), landscape.loss_of_tree)
-    last_good = x
-    for _ in range(steps):
+    first, last_good, late = x, x, _Stretch()
+    for step in range(steps):
         height, gradient = landscape.slope(x, is_exact=False)
         if not trail.add(x, height, gradient):
             x = (x + last_good) / 2
             continue
+        if step >= steps // 2:
+            late.add(x, height, gradient)
         point, slope = landscape.as_tree(x), landscape.as_tree(gradient * landscape.unit)
         loss = jnp.asarray(height * landscape.unit, jax.tree.leaves(point)[0].dtype)
         moved = landscape.from_tree(stepper.step(point, loss, slope))
         last_good, x = x, landscape.inside(moved)
-    transforms = landscape.problem.parameters.transforms
-    is_inside = (landscape.low < x) & (x < landscape.high)
-    is_still = is_inside & (np.ptp([step.x for step in trail.steps[-steps:]], axis=0) == 0)
-    still = [name for (name, _), is_so in zip(landscape.entries, is_still, strict=True) if is_so]
-    for name in still if steps >= _FEWEST_JUDGED else ():
-        if not isinstance(transforms[name], Whole):
-            return Verdict(False, f"the gradient by {name} is zero, so it did not move. {_UNAIDED}")
-    return _judged(trail, steps)
 
-
-def _judged(trail: Trail, steps: int) -> Verdict:
-    """Whether the last half of the steps had stopped gaining.
-
-    Their length decays whatever happens, so it is their direction and their gain that tell.
-    """
     if steps < _FEWEST_JUDGED:
         return Verdict(False, f"{steps} steps are too few to tell. Raise `steps`")
-    late = trail.steps[-(steps // 2) :]
-    if sum(step.is_skipped for step in late) > len(late) / 2:
+    if len(late.heights) < steps / 4:
         return Verdict(False, "most of the last steps gave no finite loss and gradient")
-    late = [step for step in late if not step.is_skipped]
-    moves = np.diff([step.x for step in late], axis=0)
-    length = np.abs(moves).sum(axis=0)
-    heights = np.array([step.height for step in late])
-    half = len(heights) // 2
-    gain = np.median(heights[:half]) - np.median(heights[half:])
-    noise = np.median(np.abs(np.diff(heights[half:])))
-    is_straight = np.abs(moves.sum(axis=0)) > _STRAIGHT * length
-    if is_straight.any() and gain > max(0.5, 2 * noise):
+    is_still = (x == first) & (late.length == 0) & (landscape.low < x) & (x < landscape.high)
+    for place in np.flatnonzero(is_still & ~landscape.is_of_module)[:1]:
+        name = landscape.entries[place][0]
+        return Verdict(False, f"the gradient by {name} is zero, so it did not move. {_UNAIDED}")
+    if late.is_on_its_way():
         return Verdict(False, "the loss was still falling. Raise `steps`, or leave it out")
     return Verdict(True, "the steps had stopped lowering the loss by more than its roughness")
+
+
+class _Stretch:
+    """Some steps in a row. They may have been made short, so their gain alone tells nothing."""
+
+    def __init__(self) -> None:
+        self.heights: list[float] = []
+        self.length: Any = 0.0
+        self._ends: list[tuple[Point, Point]] = []
+
+    def add(self, x: Point, height: float, gradient: Point) -> None:
+        if self._ends:
+            self.length = self.length + np.abs(x - self._ends[-1][0])
+        self.heights.append(height)
+        self._ends = [*self._ends[:1], (x, gradient)]
+
+    def is_on_its_way(self) -> bool:
+        """Whether it falls steadily, and a parabola along it promises much more."""
+        (start, first), (end, last) = self._ends
+        earlier, later = np.array_split(self.heights, 2)
+        gain, noise = np.median(earlier) - np.median(later), np.median(np.abs(np.diff(later)))
+        way = np.where(np.abs(end - start) > _STRAIGHT * self.length, end - start, 0)
+        slope, curvature = last @ way, (last - first) @ way
+        promises_more = slope < 0 and slope**2 > 2 * _GAIN * curvature
+        return bool(way.any() and gain > 2 * noise and (gain > _GAIN or promises_more))
 
 
 def _default_optimiser(landscape: Landscape, steps: int) -> optax.GradientTransformation:

@@ -17,6 +17,7 @@ from ..._numerics.trees import replace
 from ..paths.lookup import Setup
 from .loss import Run, blank_carry, exact_loss, windowed_loss
 from .parameters import Parameters, Values
+from .transforms import Whole
 
 Point = Float[np.ndarray, " free"]
 
@@ -99,11 +100,10 @@ class Landscape:
         limits = {name: each.limits() for name, each in transforms.items()}
         self._low, self._high = (_flat({k: x[side] for k, x in limits.items()}) for side in (0, 1))
         self._moves = self._low < self._high
-        self._entries = [
-            (name, index)
-            for name in sorted(limits)
-            for index in range(sum(map(np.size, jax.tree.leaves(limits[name][0]))))
-        ]
+        self._names = sorted(limits)
+        sizes = [sum(map(np.size, jax.tree.leaves(limits[name][0]))) for name in self._names]
+        self._owners = np.repeat(np.arange(len(sizes)), sizes)
+        self._indices = np.concatenate([np.arange(size) for size in sizes])
         self._scale = np.ones_like(self._base)
         self.unit = 1 / problem.cycles
         self.rounding = max(float(jnp.finfo(dtype).eps) for _, dtype in self._like)
@@ -115,7 +115,16 @@ class Landscape:
     @property
     def entries(self) -> list[tuple[str, int]]:
         """The name and the flat index of each variable."""
-        return [self._entries[index] for index in np.flatnonzero(self._moves)]
+        owners, indices = self._owners[self._moves].tolist(), self._indices[self._moves].tolist()
+        return [(self._names[owner], index) for owner, index in zip(owners, indices, strict=True)]
+
+    @property
+    def is_of_module(self) -> np.ndarray:
+        """Which variables are a module's, such as the weights of a network."""
+        transforms = self.problem.parameters.transforms
+        return np.array([isinstance(transforms[name], Whole) for name in self._names], bool)[
+            self._owners[self._moves]
+        ]
 
     @property
     def low(self) -> Point:

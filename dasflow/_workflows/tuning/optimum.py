@@ -1,19 +1,18 @@
 """Where a search ended, and how well the data pin that point down."""
 
 import functools
-import warnings
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..._errors import ArgumentError
+from ..._errors import ArgumentError, warn
 from .curvature import Spread, rough_spread, smooth_spread
 from .landscape import Landscape, Point
 from .quasi_newton import is_smooth
 from .search import Ending
-from .transforms import Logarithmic, Patterned
+from .transforms import Logarithmic, LogCholesky, Patterned
 
 # A positive value has run to zero if the loss is as good at this part of it.
 _NEARLY_ZERO = 1e-3
@@ -92,7 +91,7 @@ class Optimum:
                 f"On a bound there is no standard error (NaN): use `profile` for {names}."
             )
         if doubts:
-            warnings.warn(" ".join(doubts), stacklevel=4)
+            warn(" ".join(doubts))
 
     def _spread(self, inner: Landscape) -> Spread:
         if inner.size == 0:
@@ -124,7 +123,8 @@ class Optimum:
         for place, (name, index) in enumerate(landscape.entries):
             transform = transforms[name]
             is_log = isinstance(transform, Logarithmic) or (
-                isinstance(transform, Patterned) and index % (len(transform.start) + 1) == 0
+                isinstance(transform, Patterned | LogCholesky)
+                and index % (len(self.values[name]) + 1) == 0
             )
             if is_log and landscape.low[place] == -np.inf and gradient[place] > 0:
                 smaller = x + np.log(_NEARLY_ZERO) * (np.arange(len(x)) == place)

@@ -1,5 +1,6 @@
 """What is tuned: values by name, where they go in a filter and model, and their priors."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,9 +13,10 @@ from jaxtyping import Array, Float
 from ..._distributions.base import Distribution
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
-from ..._model.model import Model
+from ..._model.model import Model, same_clock
 from ..._numerics.arguments import ANY, POSITIVE, instance, setting
 from ..._numerics.functions import call, function
+from ..._numerics.trees import floats_as_arrays
 from ..paths.lookup import Setup, is_static, look_up, range_of, settings_under, with_values
 from .transforms import Transform, transform_for
 
@@ -46,6 +48,17 @@ class Parameters(eqx.Module):
             setup = setup._replace(model=_built(self.build, values))
         return with_values(setup, {name: x for name, x in values.items() if _is_path(name)})
 
+    def check_keeps_data(self, given: Model, tuned: Model) -> None:
+        """The times and the inputs of a record are laid out once, from the first model."""
+        if self.build is not None and not (
+            same_clock(given, tuned)
+            and all(map(_are_equal, *map(jax.tree.leaves, (given.inputs, tuned.inputs))))
+        ):
+            raise ArgumentError(
+                "The function `model` makes `t0` or the inputs depend on a parameter, but those "
+                "are data, and cannot be tuned. Scale `u` by the parameter instead."
+            )
+
     def log_prior(self, values: Values) -> Float[Array, ""]:
         """The log density of the values, in their own units."""
         terms = [call(prior, f"priors[{k!r}]", values[k]) for k, prior in self.priors.items()]
@@ -76,8 +89,10 @@ def parameters_of(
     options = {option: dict(entries or {}) for option, entries in by_name.items()}
     for name in names:
         if name in arguments:
+            if not any(map(eqx.is_inexact_array, jax.tree.leaves(given[name]))):
+                raise ArgumentError(f"{name!r} cannot be tuned: it must hold real numbers.")
             low = options["bounds"].get(name, (None, None))[0]
-            is_positive = low is not None and bool(jnp.all(jnp.asarray(low) == 0))
+            is_positive = low is not None and np.all(np.equal(low, 0) & (given[name] > 0))
             start[name], ranges[name] = given[name], POSITIVE if is_positive else ANY
             continue
         for path in settings_under(setup, name):
@@ -92,13 +107,17 @@ def parameters_of(
         for name, value in start.items()
     }
     priors = {name: _prior(name, prior) for name, prior in options["priors"].items()}
-    return Parameters(transforms, priors, build), setup, start
+    return Parameters(transforms, priors, build and _fresh(build)), setup, start
 
 
 def as_value(name: str, value: Any) -> Any:
     """Numbers as a float array. A module is left as it is."""
     is_numbers = eqx.is_array_like(value) or isinstance(value, Sequence)
-    return setting(value, name, ndim=(np.ndim(value),)) if is_numbers else value
+    return setting(value, name, ndim=(np.ndim(value),)) if is_numbers else floats_as_arrays(value)
+
+
+def _are_equal(a: Any, b: Any) -> bool:
+    return np.array_equal(a, b, equal_nan=True)
 
 
 def _is_path(name: str) -> bool:
@@ -131,7 +150,12 @@ def _prior(name: str, prior: Any) -> Any:
     if isinstance(prior, Distribution) and hasattr(prior, "log_prob"):
         return jax.tree_util.Partial(_of_rows, prior)
     density = getattr(prior, "log_prob", prior)
-    return function(density, f"priors[{name!r}]", "the value, written with jax.scipy.stats")
+    return _fresh(function(density, f"priors[{name!r}]", "the value, written with jax.scipy.stats"))
+
+
+def _fresh(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """A function may read variables that have changed since JAX traced it. A module cannot."""
+    return fn if isinstance(fn, eqx.Module) else jax.tree_util.Partial(functools.partial(fn))
 
 
 def _of_rows(prior: Any, value: Array) -> Array:

@@ -29,6 +29,7 @@ class Profile:
         values: its values, in rising order.
         log_likelihoods: the highest total at each, with the log priors if there are any.
         estimate: the tuned value.
+        peak: the log-likelihood there.
         is_rough: whether they hold Monte Carlo noise.
         limits: the bounds of the parameter.
     """
@@ -37,6 +38,7 @@ class Profile:
     values: Float[np.ndarray, " point"]
     log_likelihoods: Float[np.ndarray, " point"]
     estimate: float
+    peak: float
     is_rough: bool
     limits: tuple[float, float]
 
@@ -46,6 +48,13 @@ class Profile:
 
         is_finite = np.isfinite(self.log_likelihoods)
         values, drops = self.values[is_finite], -self.log_likelihoods[is_finite]
+        is_new = not np.isclose(values, self.estimate, 0, 1e-4 * np.ptp(self.values)).any()
+        if is_new and not (self.is_rough and len(values) > 5):
+            place = np.searchsorted(values, self.estimate)
+            values, drops = (
+                np.insert(values, place, self.estimate),
+                np.insert(drops, place, -self.peak),
+            )
         if len(values) < 3:
             raise ArgumentError("A profile's curve needs three values at which the run works.")
         is_log = self.limits[0] == 0 and values[0] > 0
@@ -136,6 +145,7 @@ def profile_of(optimum: Optimum, name: str, values: Any, points: int) -> Profile
         np.array([value_at(x) for x, _ in found]),
         -np.array([height for _, height in found]),
         value_at(optimum.x),
+        -optimum.height,
         not optimum.is_smooth,
         (float(low), float(high)),
     )

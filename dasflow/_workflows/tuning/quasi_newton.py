@@ -25,6 +25,7 @@ class _Local(NamedTuple):
     gain: float  # what it would gain
     downhill: Point | None  # a direction in which the landscape curves down
     lengths: Point  # each variable's standard error, were the others known
+    is_idle: np.ndarray  # the variables that have neither slope nor curvature
 
 
 def is_smooth(landscape: Landscape, x: Point) -> bool:
@@ -68,6 +69,8 @@ def finish(landscape: Landscape, trail: Trail) -> Verdict:
             trail.add(there, landscape.slope(there)[0])
             if trail.steps[-1].height <= height + _rounding(landscape, height):
                 trail.prefer_last()
+        for place in np.flatnonzero(is_close & local.is_idle & ~landscape.is_of_module)[:1]:
+            return Verdict(False, f"{landscape.entries[place][0]} does not change the loss")
         if is_close:
             distance = f"{np.sqrt(2 * local.gain):.1g} standard errors"
             return Verdict(True, f"by the exact gradient, the optimum is within {distance}")
@@ -137,8 +140,10 @@ def _measured(landscape: Landscape, x: Point, lengths: Point) -> _Local | None:
         rows.append((onward - gradient)[is_free] / step[index])
     newton, downhill, lengths = np.zeros_like(x), None, lengths.copy()
     if not rows:
-        return _Local(newton, 0.0, None, lengths)
+        return _Local(newton, 0.0, None, lengths, is_free)
     own, curvatures, axes = principal_axes(np.array(rows))
+    is_idle = is_free & (gradient == 0)
+    is_idle[is_free] &= ~np.any(rows, axis=1)
     along = axes.T @ (gradient[is_free] * own)
     steps = -along / np.maximum(np.abs(curvatures), _FLAT)
     newton[is_free] = own * (axes @ steps)
@@ -147,7 +152,9 @@ def _measured(landscape: Landscape, x: Point, lengths: Point) -> _Local | None:
         downhill[is_free] = own * axes[:, 0] * (1 if along[0] < 0 else -1)
         downhill /= max(np.abs(downhill).max(), 1)
     lengths[is_free] = np.minimum(own, 1)
-    return _Local(newton / max(np.abs(newton).max(), 1), -along @ steps / 2, downhill, lengths)
+    return _Local(
+        newton / max(np.abs(newton).max(), 1), -along @ steps / 2, downhill, lengths, is_idle
+    )
 
 
 def principal_axes(hessian: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, ...]:

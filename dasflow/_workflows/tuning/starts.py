@@ -9,16 +9,12 @@ from ..._errors import ArgumentError
 from ..._numerics.arguments import size
 from .landscape import Landscape, Point
 from .parameters import Values, as_value
-from .transforms import Whole
 
 
 def further_starts(landscape: Landscape, first: Values, starts: Any) -> list[Point]:
     """The points that the argument `starts` adds to the `first` values."""
     if isinstance(starts, int | np.integer):
-        transforms = landscape.problem.parameters.transforms
-        widths = [
-            0.1 if isinstance(transforms[name], Whole) else 2 for name, _ in landscape.entries
-        ]
+        widths = np.where(landscape.is_of_module, 0.1, 2.0)
         widths = np.minimum(widths, (landscape.high - landscape.low) / 2)
         draws = np.random.default_rng(0).normal(size=(size(starts, "starts") - 1, landscape.size))
         return list(landscape.inside(landscape.start + widths * draws))

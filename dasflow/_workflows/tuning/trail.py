@@ -29,16 +29,17 @@ class Trail:
         most: None sets no limit.
         bar: a progress bar, or None.
         unit: the loss for each unit of height, which the bar shows.
+        followed: the variables that `steps` keeps. `best` has all.
     """
 
-    def __init__(self, most: int | None = None, bar: Any = None, unit: float = 1.0):
-        self.steps: list[Step] = []
-        self.most, self._bar, self._unit = most, bar, unit
-        self._best = 0
+    best: Step
+    best_index: int
 
-    @property
-    def best(self) -> Step:
-        return self.steps[self._best]
+    def __init__(
+        self, most: int | None = None, bar: Any = None, unit: float = 1.0, followed: Any = ...
+    ):
+        self.steps: list[Step] = []
+        self.most, self.followed, self._bar, self._unit = most, followed, bar, unit
 
     @property
     def left(self) -> float:
@@ -49,8 +50,9 @@ class Trail:
         if self.left <= 0:
             raise OutOfSteps
         is_good = bool(np.isfinite(height) and (gradient is None or np.isfinite(gradient).all()))
-        self.steps.append(Step(x.copy(), height, not is_good))
-        if height < self.best.height:
+        self._last = Step(x.copy(), height, not is_good)
+        self.steps.append(self._last._replace(x=self._last.x[self.followed]))
+        if len(self.steps) == 1 or height < self.best.height:
             self.prefer_last()
         if self._bar is not None:
             losses = {"loss": height, "best": self.best.height}
@@ -61,4 +63,4 @@ class Trail:
 
     def prefer_last(self) -> None:
         """Take the last step for the best, though noise or rounding made another lower."""
-        self._best = len(self.steps) - 1
+        self.best, self.best_index = self._last, len(self.steps) - 1

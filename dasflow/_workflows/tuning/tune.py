@@ -1,7 +1,6 @@
 """Tune settings and fit parameters by minimising a run's loss."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from ..._errors import ArgumentError, DasflowError, RunError
+from ..._errors import ArgumentError, DasflowError, RunError, warn
 from ..._filters.base import Filter
 from ..._model.model import Model
 from ..._numerics.arguments import size
@@ -82,7 +81,7 @@ def tune(
         optimiser: an optax optimiser that takes all the steps, 60 by default. Without one, rough
             losses get Adam on clipped gradients, with a step that decays from 0.15 to nearly zero.
         bounds: `(low, high)` by path, within the setting's own range. None leaves a side open. An
-            argument of a function `model` whose `low` is 0 moves in its logarithm.
+            argument of a function `model` that starts above a `low` of 0 moves in its logarithm.
         progress: show a progress bar.
         inputs: as in `loss`.
         fixed: by path, an array that is True for the entries to hold. Variances of zero are held
@@ -126,12 +125,10 @@ def tune(
     results: list[Tuned] = []
     for x in (landscape.start, *further_starts(landscape, first, starts)):
         if results and not np.isfinite(_height_function(landscape, optimiser)(x)):
-            warnings.warn(
-                f"`tune` left out a start, where the run fails: {landscape.values(x)}", stacklevel=2
-            )
+            warn(f"`tune` left out a start at which the run fails: {landscape.values(x)!s:.200}")
             continue
         with progress_bar(steps, "tune", "step", shown=progress) as bar:
-            trail = Trail(steps, bar, landscape.unit)
+            trail = Trail(steps, bar, landscape.unit, followed=~landscape.is_of_module)
             ending = search(landscape, trail, x, gradient, optimiser)
         optimum = Optimum(landscape, trail.best.x, trail.best.height, ending)
         results.append(_as_tuned(optimum, trail, given, list(first)))
@@ -171,16 +168,23 @@ def _height_function(landscape: Landscape, optimiser: Any) -> Callable[[Point], 
 
 def _as_tuned(optimum: Optimum, trail: Trail, given: Setup, names: list[str]) -> Tuned:
     landscape = optimum.landscape
-    steps = trail.steps + [trail.best] * (0 if trail.most is None else int(trail.left))
-    rows = [landscape.values(step.x) for step in steps]
+    steps = trail.steps + [trail.steps[trail.best_index]] * (
+        0 if trail.most is None else int(trail.left)
+    )
+    arrays = [name for name in names if eqx.is_array(optimum.values[name])]
+    rows = []
+    for step in steps:
+        x = optimum.x.copy()
+        x[trail.followed] = step.x
+        values = landscape.values(x)
+        rows.append({name: values[name] for name in arrays})
     history = {
         "loss": np.array([step.height * landscape.unit for step in steps]),
         "skipped": np.array([step.is_skipped for step in steps]),
     }
-    for name in names:
-        if eqx.is_array(optimum.values[name]):
-            history[name] = np.stack([row[name] for row in rows])
+    history |= {name: np.stack([row[name] for row in rows]) for name in arrays}
     filter, model = landscape.problem.parameters.applied(given, optimum.values)
+    landscape.problem.parameters.check_keeps_data(given.model, model)
     return Tuned(
         filter,
         model,
@@ -207,4 +211,4 @@ def _warn_of(tuned: Tuned) -> None:
             "not finite. See `history['skipped']`."
         )
     if doubts:
-        warnings.warn(" ".join(doubts), stacklevel=3)
+        warn(" ".join(doubts))

@@ -1,6 +1,7 @@
 """What `tune` returns."""
 
 import dataclasses
+import pickle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -99,7 +100,10 @@ class Tuned:
     @property
     def _found(self) -> Optimum:
         if self._optimum is None:
-            raise ArgumentError("This `Tuned` was not made by `tune`, so it has no likelihood.")
+            raise ArgumentError(
+                "This `Tuned` holds no loss, as after pickling one with a lambda. Call `tune` "
+                "again."
+            )
         return self._optimum
 
     def _covariance(self) -> np.ndarray:
@@ -116,6 +120,14 @@ class Tuned:
         parts = np.split(entries, np.cumsum([value.size for value in values.values()])[:-1])
         found = {k: x.reshape(values[k].shape)[()] for k, x in zip(values, parts, strict=True)}
         return {path: found[path] for path in self.params}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The loss may hold a lambda, which cannot be pickled. Then only the results are."""
+        try:
+            pickle.dumps(self._optimum)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"_optimum": None}
+        return vars(self)
 
     def __repr__(self) -> str:
         found = ", ".join(f"{path}={brief(value)}" for path, value in self.params.items())
