@@ -24,7 +24,22 @@ def _name_or_position(text: str) -> str | int:
 
 # The options of `read_observations`.
 _READING: dict[str, dict[str, Any]] = {
-    "time": {"type": _name_or_position, "help": "the time column"},
+    "time": {
+        "type": _name_or_position,
+        "action": "append",
+        "help": "a column of the time. Repeat it for several",
+    },
+    "by": {"type": _name_or_position, "action": "append", "help": "the column of the stations"},
+    "months": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "there is a column for each month",
+    },
+    "ages": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "the times are ages before the present",
+    },
+    "flags": {"help": "characters to take off the ends of numbers"},
+    "calendar": {"help": "a climate model's calendar, such as 360_day"},
     "columns": {
         "type": _name_or_position,
         "nargs": "+",

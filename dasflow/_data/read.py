@@ -1,35 +1,35 @@
 """Read a record of observations from a file."""
 
-import contextlib
 import os
-import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import ArgumentError
-from .._numerics.arguments import to_numpy, without_fill
-from .cells import Cell, decimal_mark, is_date, is_missing, to_dates, to_number
-from .header import Table, find_table, pick
+from .._numerics.arguments import to_numpy
+from .calendar import as_dates, calendar_of
 from .netcdf import open_masked
-from .rows import decode, sheet_rows, text_rows
-from .tables import TIME_NAME, Observations, unpack
+from .observations import Observations
+from .tables import TIME_NAME, pick, unpack
+from .text.body import Body
+from .text.header import find_header
+from .text.lines import decode, sheet_lines, text_lines
+from .text.table import Choices, Rows, read_rows
+from .text.times import Reading, as_ages
+from .tidying import REPEATED, blanked, one_row_a_time
 
-_COMPACT = re.compile(
-    r"(1[89]|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?)?"
-)
-_REPEATED: dict[str, Any] = {"first": lambda x: x[0], "last": lambda x: x[-1], "mean": np.mean}
+Column = str | int
+Spellings = Sequence[str | float] | str | float
 
 
 def read_observations(
     path: str | os.PathLike[str],
     *,
-    time: str | int | None = None,
+    time: Column | Sequence[Column] | None = None,
     columns: Sequence[str | int] | str | None = None,
-    missing: Sequence[str | float] | str | float = (),
+    missing: Spellings | Mapping[str, Spellings] = (),
     repeated: str | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
@@ -37,62 +37,87 @@ def read_observations(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    by: Column | Sequence[Column] | None = None,
+    months: bool | None = None,
+    ages: bool | None = None,
+    flags: str = "",
+    calendar: str | None = None,
 ) -> Observations:
     """Read a CSV, TSV or whitespace table, an Excel workbook or a netCDF file.
 
     The layout is found from the file. Where the file could mean two things, the error names the
-    line and the option that settles it. Rows are sorted by time.
+    line and the option that settles it. Rows are sorted by time. Print the result to see what was
+    understood.
 
     Args:
         path: the file.
-        time: the time column (or netCDF variable), by name or position. The default is the first
-            named time, t, date, datetime, timestamp or year, or else the first.
+        time: the time column (or netCDF variable), by name or position. Or a list of columns: the
+            year, the month and the day (or the day of the year), the hour, the minute and the
+            second, as far as they go. A date may stand for the first three. By default names such
+            as date, time, year or yyyy show them, and else it is the first column.
         columns: the columns (or netCDF variables) to read, in this order. The default is all
-            that hold numbers.
-        missing: more spellings of "no value", such as -999. Empty cells, NA, NaN and the like
-            always are.
+            that hold numbers, less identifiers, flags and the parts of the date.
+        missing: more spellings of "no value", such as -999, or a dict of them by column. Empty
+            cells, NA, NaN and the like always are.
         repeated: which of two different values at one time to keep: "first", "last" or "mean".
         dayfirst: whether 01/02/2024 is in February.
         date_format: the dates' format, as for `strptime`, or "excel" for a spreadsheet's day
-            numbers, or "number" for times that only look like dates.
+            numbers, or "decimal year", or "number" for times that only look like dates.
         decimal: "." or ",".
         delimiter: one character. " " stands for any run of spaces and tabs.
         encoding: the text's encoding.
         sheet: the workbook's sheet, by name or position.
+        by: in a long table, the column that names each row's station, or a list of columns. Each
+            station gets a column of its own. False takes the table for one series.
+        months: whether each row is a year with a column for each month, to be read as one series.
+        ages: whether the times are ages before the present. Each then becomes minus the age.
+        flags: characters to take off the ends of numbers, beside *, #, E and a few others.
+        calendar: a climate model's calendar, such as "360_day", for the dates in a table.
     """
-    if repeated not in (None, *_REPEATED) or decimal not in (None, ".", ","):
+    if repeated not in (None, *REPEATED) or decimal not in (None, ".", ","):
         raise ArgumentError(
-            f"`repeated` must be one of {list(_REPEATED)}, and `decimal` '.' or ','."
+            f"`repeated` must be one of {list(REPEATED)}, and `decimal` '.' or ','."
         )
     if delimiter is not None and len(delimiter) != 1:
         raise ArgumentError(f"`delimiter` must be one character, but got {delimiter!r}.")
     file, wanted = Path(path).expanduser(), [columns] if isinstance(columns, str) else columns
-    spellings = [str(x) for x in ([missing] if isinstance(missing, str | int | float) else missing)]
+    choices = Choices(time, wanted, by, months, ages, _spellings_by_name(missing))
     with file.open("rb") as opened:
         start = opened.read(4)
     try:
         if start in (b"CDF\x01", b"CDF\x02", b"\x89HDF"):
-            times, values, names = _from_netcdf(file, time, wanted)
+            rows = _from_netcdf(file, choices)
         else:
             if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-                table = find_table(sheet_rows(file.read_bytes(), sheet), [], None, time, wanted)
+                lines, decimal = sheet_lines(file.read_bytes(), sheet, decimal)
             else:
-                rows, comment, delimiter = text_rows(decode(file.read_bytes(), encoding), delimiter)
-                table = find_table(rows, comment, delimiter, time, wanted)
-            cells = [
-                [Cell("", c.line) if c.text in spellings else c for c in column]
-                for column in table.columns
-            ]
-            numeric = [c for column in (table.times, *cells) for c in column if not is_date(c.text)]
-            decimal = decimal or decimal_mark(numeric, delimiter)
-            values = np.array([[to_number(cell, decimal) for cell in column] for column in cells]).T
-            times, names = _times(table, decimal, dayfirst, date_format), tuple(table.names)
-        return Observations(*_in_order(times, _blanked(values, spellings), names, repeated), names)
+                lines = text_lines(decode(file.read_bytes(), encoding), delimiter)
+            header = find_header(lines)
+            body = Body(lines, header, decimal, flags)
+            rows = read_rows(body, choices, Reading(dayfirst, date_format, calendar))
+            where = "no header" if header.line is None else f"header on line {header.line}"
+            rows.notes.insert(0, f"{where}, data on lines {body.lines[0]} to {body.lines[-1]}")
+        for name in missing if isinstance(missing, Mapping) else ():
+            pick(rows.names, str(name), "missing")
+        record = one_row_a_time(blanked(rows, choices.missing), repeated)
+        return Observations(*record, tuple(rows.notes))
     except ArgumentError as error:
         raise ArgumentError(f"Cannot read {file}: {error}") from None
 
 
-def _from_netcdf(file: Path, time: Any, wanted: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+def _spellings_by_name(missing: Any) -> Callable[[str], list[str]]:
+    def spellings(name: str) -> list[str]:
+        given = missing.get(name, ()) if isinstance(missing, Mapping) else missing
+        return [str(x) for x in ([given] if np.isscalar(given) else given)]
+
+    return spellings
+
+
+def _from_netcdf(file: Path, choices: Choices) -> Rows:
+    time, by = (
+        x[0] if isinstance(x, list) and len(x) == 1 else x for x in (choices.time, choices.by)
+    )
+    wanted = choices.columns
     try:
         dataset = open_masked(file)
     except (OSError, ValueError, IndexError, ImportError) as error:
@@ -101,86 +126,30 @@ def _from_netcdf(file: Path, time: Any, wanted: Any) -> tuple[np.ndarray, np.nda
     if time is not None:
         dataset = dataset.rename({vectors[pick(vectors, time, "time")]: "time"})
     dataset = dataset.set_coords([k for k in dataset.data_vars if TIME_NAME.fullmatch(str(k))])
+    stations = None
+    if by is not None and by is not False:
+        by = vectors[pick(vectors, by, "by")]
+        dataset, stations = dataset.set_coords(by), dataset[by].values.astype(str).astype(object)
     names = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "fiub"]
     names = names if wanted is None else [names[pick(names, name, "columns")] for name in wanted]
     times, values, labels = unpack(dataset[names])
     if times is None:
         raise ArgumentError("it has no time coordinate. Add one, or set `time`.")
+    if stations is not None and len(stations) != len(times):
+        raise ArgumentError(
+            f"`by` needs a station for each record, but {by!r} lies along another axis."
+        )
     if times.dtype.kind in "fmM" and np.isnan(times).any():
         has_time = ~np.isnan(times)
         if not np.isnan(values[~has_time]).all():
             raise ArgumentError(f"record {has_time.argmin()} has values but no time.")
         times, values = times[has_time], values[has_time]
-    times = times.astype("datetime64[us]") if times.dtype.kind == "M" else times
-    return (
-        times if times.dtype.kind in "mM" else to_numpy(times, "time"),
-        values.astype(float),
-        labels,
-    )
-
-
-def _times(
-    table: Table, decimal: str, dayfirst: bool | None, date_format: str | None
-) -> np.ndarray:
-    cells, is_dated = table.times, "date" in table.time_name.lower()
-    for cell in cells:
-        if is_missing(cell.text):
-            raise ArgumentError(f"line {cell.line} has values but no time.")
-    digits = {len(cell.text) for cell in cells}
-    is_compact = len(digits) == 1 and all(_COMPACT.fullmatch(cell.text) for cell in cells)
-    if is_compact and date_format is None and not is_dated:
-        raise cells[0].error("could be a date. Give its `date_format`, or date_format='number'.")
-    if is_compact and date_format is None:
-        date_format = "%Y%m%d%H%M%S"[: min(digits) - 2]
-    if date_format not in ("excel", "number") and (date_format or is_date(cells[0].text)):
-        return to_dates(cells, dayfirst, date_format)
-    try:
-        numbers = np.array([to_number(cell, decimal) for cell in cells])
-    except ArgumentError as error:
-        raise ArgumentError(
-            f"{str(error).split(' is not')[0]} is not a time. Check `time` and `date_format`."
-        ) from None
-    if date_format == "excel":
-        return np.datetime64("1899-12-30", "us") + np.round(numbers * 86_400).astype(
-            "timedelta64[s]"
-        )
-    if is_dated and date_format is None and np.all((numbers > 10_000) & (numbers < 80_000)):
-        raise cells[0].error(
-            "looks like a spreadsheet's day number. If so, set date_format='excel'."
-        )
-    return numbers
-
-
-def _holds(values: np.ndarray, code: float) -> np.ndarray:
-    return (values == code) | (values == float(np.float32(code)))  # as a float32 file stores it
-
-
-def _blanked(values: np.ndarray, spellings: list[str]) -> np.ndarray:
-    for spelling in spellings:
-        with contextlib.suppress(ValueError):
-            values[_holds(values, float(spelling))] = np.nan
-    for code in (-999, -9999, -999.9, -99.99):
-        if _holds(values, code).any():
-            warnings.warn(
-                f"The file holds {code}. If that means no value, set missing={code}.", stacklevel=3
-            )
-    return without_fill(values)
-
-
-def _in_order(
-    times: np.ndarray, values: np.ndarray, names: tuple[str, ...], repeated: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """One row for each time. Rows at one time fill each other's gaps."""
-    order = np.argsort(times, kind="stable")
-    unique, starts, counts = np.unique(times[order], return_index=True, return_counts=True)
-    merged = values[order[starts]]
-    for k in np.flatnonzero(counts > 1):
-        for column, entries in enumerate(values[order[starts[k] : starts[k] + counts[k]]].T):
-            seen = entries[~np.isnan(entries)]
-            if repeated is None and np.unique(seen).size > 1:
-                raise ArgumentError(
-                    f"the time {unique[k]} is repeated, with the values {seen.tolist()} for "
-                    f"{names[column]!r}. Set `repeated` to 'first', 'last' or 'mean'."
-                )
-            merged[k, column] = _REPEATED[repeated or "first"](seen) if seen.size else np.nan
-    return unique, merged
+        stations = None if stations is None else stations[has_time]
+    dates = as_dates(times, "time")
+    if dates is not None:
+        times = dates
+    elif times.dtype.kind != "m":
+        times = to_numpy(times, "time")
+    times = as_ages(times, str(time or next(iter(dataset[names].dims))), choices.ages)
+    notes = [f"dates in the {name} calendar" for name in [calendar_of(times)] if name]
+    return Rows(times, values.astype(float), labels or (), notes, stations=stations)

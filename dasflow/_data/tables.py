@@ -1,32 +1,18 @@
 """Take the times, the values and the names out of a table of any kind."""
 
-import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import ArgumentError
-from .calendar import as_dates
+from .calendar import as_dates, is_dated
+from .observations import Observations
 
 TIME_NAME = re.compile(
     r"((?-i:t)|time|date|date.?time|time.?stamp|year)(\s*[(\[].*)?", re.IGNORECASE
 )
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Observations:
-    """A record, as `read_observations` returns it. It can stand for both `ts` and `ys`.
-
-    Attributes:
-        times: increasing numbers, or dates as `datetime64` in UTC.
-        values: one row for each time, with NaN where an entry is missing.
-        names: the columns' names.
-    """
-
-    times: np.ndarray
-    values: np.ndarray
-    names: tuple[str, ...]
 
 
 class Columns(NamedTuple):
@@ -59,7 +45,7 @@ def unpack(table: Any, *, alongside: bool = False) -> Columns:
 def field_times(data: Any) -> Any:
     """The coordinate of xarray data that is named like a time or holds dates, if any is."""
     for dim in data.dims:
-        if dim in data.coords and (TIME_NAME.fullmatch(str(dim)) or data[dim].dtype.kind == "M"):
+        if dim in data.coords and (TIME_NAME.fullmatch(str(dim)) or is_dated(data[dim].values)):
             return data[dim].values
     return None
 
@@ -76,6 +62,21 @@ def own_times(columns: Columns) -> np.ndarray | None:
         return dates
     times = np.asarray(columns.times)
     return times.astype(float) if times.dtype.kind in "fiu" else None
+
+
+def pick(names: Sequence[str], which: Any, option: str) -> int:
+    """The position of a column that is given by name or by position."""
+    which = str(which) if str(which) in names else which
+    if isinstance(which, int | np.integer) and 0 <= which < len(names):
+        return int(which)
+    if list(names).count(which) != 1:
+        known = str([name[:30] for name in names[:12]]).replace(
+            "]", ", ...]" if names[12:] else "]"
+        )
+        if not any(names):
+            known = f"the positions 0 to {len(names) - 1}, as there is no header"
+        raise ArgumentError(f"`{option}` must name exactly one of {known}, but got {which!r:.60}.")
+    return list(names).index(which)
 
 
 def _counts_rows(index: Any) -> bool:
@@ -103,7 +104,7 @@ def _from_xarray(data: Any) -> tuple[Any, np.ndarray, tuple[str, ...] | None]:
     dims = [dim for array in arrays for dim in array.dims]
     if not dims:
         raise ArgumentError("The observations must have a time dimension, but have none.")
-    is_time = lambda dim: TIME_NAME.fullmatch(str(dim)) or data[dim].dtype.kind == "M"  # noqa: E731
+    is_time = lambda dim: TIME_NAME.fullmatch(str(dim)) or is_dated(data[dim].values)  # noqa: E731
     time, columns, names = next(filter(is_time, dims), dims[0]), [], []
     bounds = data[time].attrs.get("bounds", data[time].encoding.get("bounds"))
     arrays = [

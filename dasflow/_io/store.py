@@ -13,6 +13,7 @@ import jax
 import jax.random as jr
 import numpy as np
 
+from .._data.calendar import as_text
 from .._data.netcdf import open_netcdf
 from .._distributions.ensemble import Ensemble
 from .._distributions.gaussian import FactoredGaussian, Gaussian
@@ -36,6 +37,7 @@ from .._structures.layout import Layout, arranged
 from .._structures.leaves import Leaf
 from .._workflows.running.labels import Labels
 from .._workflows.running.result import Result, RunState, structured, unstructured
+from .conventions import by_conventions, without_conventions
 
 FORMAT_VERSION = 2
 
@@ -96,9 +98,10 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
     layout = None if is_table else _encode(value, "", dataset)
     text = json.dumps(layout)
     is_new = any(f'"class": "{name}"' in text for name in _SINCE_2)
+    is_new |= '["calendar", "' in text
     dataset.attrs |= {"dasflow_format": 2 if is_new else 1, "dasflow_layout": text}
     with atomic(path) as draft:
-        dataset.to_netcdf(draft, engine="h5netcdf")
+        by_conventions(dataset, is_table).to_netcdf(draft, engine="h5netcdf")
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -113,7 +116,11 @@ def load(path: str | os.PathLike[str]) -> Any:
         dataset = open_netcdf(file)
         version, layout = (dataset.attrs.pop(f"dasflow_{name}") for name in ("format", "layout"))
         if version <= FORMAT_VERSION:
-            value = dataset if layout == "null" else _decode(json.loads(layout), dataset)
+            value = (
+                without_conventions(dataset)
+                if layout == "null"
+                else _decode(json.loads(layout), dataset)
+            )
             return structured(value) if isinstance(value, Result) else value
     except (OSError, ValueError, KeyError):
         raise ArgumentError(
@@ -172,9 +179,15 @@ def _encode(value: Any, path: str, dataset: Any) -> Any:
         short = name.removeprefix("diagnostics.").removeprefix("states.")
         if short in dataset.data_vars and np.array_equal(dataset[short], array, equal_nan=True):
             return {"array": short}
+        described, name = name.replace(".", " "), re.sub(r"\.+", "_", name)
+        name = name if name[:1].isalpha() else f"array{name}"
         while name in dataset.variables:
             name += "_"
-        dataset[name] = [f"{name}_{axis}" for axis in range(array.ndim)], array
+        dataset[name] = (
+            [f"{name}_{axis}" for axis in range(array.ndim)],
+            array,
+            {"long_name": described},
+        )
         return {"array": name}
     if isinstance(value, list | tuple) and not hasattr(value, "_asdict"):
         items = [_encode(item, f"{path}.{k}", dataset) for k, item in enumerate(value)]
@@ -219,11 +232,7 @@ def _write_csv(value: Any, path: str | os.PathLike[str]) -> None:
         names = given or [f"x[{index}]" for index in range(value.mean.shape[1])]
         # With a word in front, no spreadsheet takes a name for a formula, a number or a date.
         header = ["time", *(f"{kind} of {name}" for kind in ("mean", "variance") for name in names)]
-        times = (
-            np.asarray(value.times)
-            if value.dates is None
-            else np.datetime_as_string(value.dates, "auto")
-        )
+        times = np.asarray(value.times) if value.dates is None else as_text(value.dates)
         rows = zip(times, *np.asarray(value.mean).T, *np.asarray(value.variance).T, strict=True)
     elif hasattr(value, "to_dataframe"):
         frame = value.to_dataframe().reset_index()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._data.calendar import as_dates
+from .._data.calendar import as_dates, calendar_of, from_ticks, to_ticks
 from .._data.read import read_observations
 from .._data.tables import unpack
 from .._errors import ArgumentError
@@ -34,6 +34,7 @@ class Inputs(eqx.Module):
     between: str = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     _times: Frozen = eqx.field(static=True)
+    _calendar: str | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -50,7 +51,9 @@ class Inputs(eqx.Module):
         table = unpack(times) if values is None else unpack(values, alongside=True)
         if values is None and table.times is None:
             raise ArgumentError("`Inputs` needs `values`, or a table with its own times.")
-        self._times = Frozen(_as_increasing(table.times if values is None else times))
+        given = _as_increasing(table.times if values is None else times)
+        self._calendar = calendar_of(given)
+        self._times = Frozen(given if self._calendar is None else to_ticks(given))
         rows = to_data(table.values, "values")
         if rows.shape[:1] != self.times.shape:
             raise ArgumentError(
@@ -63,7 +66,8 @@ class Inputs(eqx.Module):
     @property
     def times(self) -> np.ndarray:
         """The times as they were given: numbers or dates."""
-        return self._times.values
+        stored = self._times.values
+        return stored if self._calendar is None else from_ticks(stored, self._calendar)
 
     @property
     def row_shape(self) -> tuple[int, ...]:

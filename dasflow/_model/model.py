@@ -9,11 +9,20 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
-from .._data.calendar import as_dates, unit_of
+from .._data.calendar import (
+    as_dates,
+    as_text,
+    calendar_of,
+    from_ticks,
+    in_calendar,
+    to_ticks,
+    unit_of,
+    year_ratio,
+)
 from .._distributions.base import Distribution
 from .._distributions.gaussian import Gaussian
 from .._distributions.structured import flat_of, layout_of_distribution
-from .._errors import ArgumentError
+from .._errors import ArgumentError, warn
 from .._numerics.arguments import instance, is_split, is_traced, setting, to_float, to_numpy
 from .._numerics.trees import remembered, replace
 from .._structures.layout import Layout
@@ -31,6 +40,7 @@ class _KnownTime(eqx.Module):
 
     value: float = eqx.field(static=True)
     date: int | None = eqx.field(static=True, default=None)  # microseconds since 1970
+    calendar: str | None = eqx.field(static=True, default=None)
 
 
 _CALENDAR_UNITS = [int(unit_of(name).astype(int)) for name in ("month", "year")]
@@ -47,7 +57,7 @@ class Model(eqx.Module):
         observation: an `Observation`.
         prior: the distribution of the state at `t0`. Its structure is that of every state.
         t0: the start time. An observation at `t0` gets no forecast. For times that are dates,
-            give a date: the model's own time is zero there.
+            give a date: the model's own time is zero there. One of cftime's sets the calendar.
         time_unit: how long one unit of the model's time is, for times that are dates: "second",
             "minute", "hour", "day", "week", "month", "year" (365.25 days) or a timedelta.
         names: the variables' names, for results and plots.
@@ -91,9 +101,9 @@ class Model(eqx.Module):
         self._unit = None if time_unit is None else int(unit_of(time_unit).astype(int))
         date = as_dates(t0, "t0")
         if date is not None:
-            if time_unit is None or date.ndim > 0 or np.isnat(date):
+            if time_unit is None or date.ndim > 0 or date != date:
                 raise ArgumentError("`t0` must be one number, or one date with a `time_unit`.")
-            self._t0 = _KnownTime(0.0, int(date.astype(int)))
+            self._t0 = _KnownTime(0.0, int(to_ticks(date)), calendar_of(date))
         else:
             setting(t0, "t0")
             self._t0 = t0 if is_traced(t0) else _KnownTime(float(to_numpy(t0, "t0")))
@@ -149,19 +159,45 @@ def flat_state(model: Model, state: Any, name: str) -> Float[Array, " state"]:
     return setting(flat, name, ndim=(0, 1))
 
 
+def model_dates(model: Model, ts: Any, name: str = "ts") -> np.ndarray | None:
+    """`ts` as dates, if it holds any. Text is read in the calendar of `t0`."""
+    calendar = getattr(model._t0, "calendar", None)
+    if calendar is not None and not is_traced(ts) and np.asarray(ts).dtype.kind == "U":
+        return in_calendar(ts, calendar, f"`{name}`")
+    dates = as_dates(ts, name)
+    if dates is not None and calendar not in (None, calendar_of(dates)):
+        raise ArgumentError(
+            f"`t0` is in the {calendar} calendar, but `{name}` is in the "
+            f"{calendar_of(dates) or 'usual'} one. Convert it with xarray's `convert_calendar`."
+        )
+    return dates
+
+
 def model_times(model: Model, ts: Any, name: str = "ts") -> Any:
     """`ts` as a vector of the model's own times, from numbers, dates or time differences."""
-    dates, start = as_dates(ts, name), getattr(model._t0, "date", None)
+    dates, start = model_dates(model, ts, name), getattr(model._t0, "date", None)
     if dates is None and getattr(getattr(ts, "dtype", None), "kind", None) != "m":
         return as_times(ts)
     if model._unit is None or (dates is not None and start is None):
-        example = "" if dates is None else f"t0='{np.datetime_as_string(dates.flat[0], 'auto')}', "
+        example = "" if dates is None else f"t0='{as_text(dates.ravel()[:1])[0]}', "
         raise ArgumentError(
             f"`{name}` holds dates or durations, so the model must say what its time is, as in "
             f"Model(..., {example}time_unit='day')."
         )
-    elapsed = np.asarray(ts) if dates is None else dates - np.datetime64(start, "us")
-    return as_times(elapsed / np.timedelta64(model._unit, "us"))
+    if dates is None:
+        return as_times(np.asarray(ts) / np.timedelta64(model._unit, "us"))
+    calendar = calendar_of(dates)
+    if calendar is None:
+        return as_times((dates - np.datetime64(start, "us")) / np.timedelta64(model._unit, "us"))
+    if model._t0.calendar is None:
+        warn(
+            f"`t0` was taken to be in the {calendar} calendar, like `{name}`. Give it as a cftime "
+            "date, such as the record's first, so that all other dates are read in that calendar "
+            "too."
+        )
+        start = to_ticks(in_calendar(from_ticks(np.array(start), None), calendar, "`t0`"))
+    unit = model._unit * (year_ratio(calendar) if counts_in_months(model) else 1)
+    return as_times((to_ticks(dates) - start) / unit)
 
 
 def counts_in_months(model: Model) -> bool:

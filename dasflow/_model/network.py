@@ -52,7 +52,7 @@ class Network:
                     f"`{name}` must have one row for each of the {count} times, but has "
                     f"{len(column)}."
                 )
-        for row in np.flatnonzero(np.isnan(self.row_times))[:1]:
+        for row in np.flatnonzero(self.row_times != self.row_times)[:1]:
             raise ArgumentError(f"Row {row} of the network has no time.")
         if self.errors is not None:
             has_value = True if is_traced(self.values) or values is None else ~np.isnan(self.values)

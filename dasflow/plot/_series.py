@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.calendar import calendar_of, is_dated, to_ticks, unit_of, year_ratio
 from .._data.tables import Columns, field_times, own_times, unpack
 from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
@@ -38,7 +39,7 @@ def estimate(
         transform: an increasing function to draw everything through, such as `np.exp`.
         ax: the axes to draw on.
     """
-    (index, name), times = _variable(result, variable), _times(result)
+    (index, name), times = _variable(result, variable), times_of(result)
     ax, shown = axes(ax), transform or np.asarray
     mean, sd = np.asarray(result.flat.mean[:, index]), np.sqrt(result.flat.variance[:, index])
     (line,) = ax.plot(times, shown(mean), label="estimate")
@@ -46,7 +47,7 @@ def estimate(
         band = shown(mean - width * sd), shown(mean + width * sd)
         ax.fill_between(times, *band, color=line.get_color(), alpha=0.18, lw=0, label=label)
     _overlay(ax, result, index, ys, truth, shown)
-    return _labelled(ax, result, name)
+    return along_time(ax, result, name)
 
 
 def predictions(
@@ -67,7 +68,7 @@ def predictions(
     names = result.observation_names or tuple(f"y[{k}]" for k in range(levels.shape[-1]))
     entries = of_entries(result, levels[2])
     index = _variable(entries, entry)[0]
-    ax, times, levels = axes(ax), _times(result), levels[..., index]
+    ax, times, levels = axes(ax), times_of(result), levels[..., index]
     (line,) = ax.plot(times, levels[2], label="predicted")
     for low, high, label in ((0, 4, "50% and 90%"), (1, 3, None)):
         band = levels[low], levels[high]
@@ -79,7 +80,7 @@ def predictions(
             np.asarray(drawn.get_xdata()), times[np.asarray(result.rejected[:, index])]
         )
         ax.plot(*(np.asarray(xy)[is_out] for xy in drawn.get_data()), "kx", label="set aside")
-    return _labelled(ax, result, names[index])
+    return along_time(ax, result, names[index])
 
 
 def density(
@@ -111,7 +112,7 @@ def density(
         return jnp.diff(Marginals(each.weights, each.centres[:, [index]], variances).cdf(edges))
 
     heights = np.asarray(jax.lax.map(masses, flat.states)).T / float(edges[1] - edges[0])
-    ax, times = axes(ax), _times(result)[:: thinning_of(result)]
+    ax, times = axes(ax), times_of(result)[:: thinning_of(result)]
     top = np.nanquantile(heights.max(axis=0), 0.8)
     mesh = ax.pcolormesh(
         times, (edges[1:] + edges[:-1]) / 2, heights, cmap="Blues", vmin=0, vmax=top
@@ -119,7 +120,7 @@ def density(
     ax.figure.colorbar(mesh, ax=ax, label="density", pad=0.01, extend="max")
     _overlay(ax, result, index, ys, truth, np.asarray)
     ax.set_ylim(low, high)
-    return _labelled(ax, result, name)
+    return along_time(ax, result, name)
 
 
 def field(result: Result, values: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -136,9 +137,9 @@ def field(result: Result, values: Any = None, *, ax: Axes | None = None) -> Axes
     shown = np.asarray(matching(given, mean.shape, result.times, labels_of(result), "values"))
     ax, top = axes(ax), np.nanmax(np.abs(shown))
     style: Any = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if np.nanmin(shown) < 0 else {}
-    mesh = ax.pcolormesh(_times(result), np.arange(shown.shape[1]), shown.T, **style)
+    mesh = ax.pcolormesh(times_of(result), np.arange(shown.shape[1]), shown.T, **style)
     ax.figure.colorbar(mesh, ax=ax, label="mean" if values is None else None, pad=0.01)
-    return _labelled(ax, result, "variable")
+    return along_time(ax, result, "variable")
 
 
 def _variable(result: Result, variable: int | str) -> tuple[int, str]:
@@ -156,8 +157,16 @@ def _variable(result: Result, variable: int | str) -> tuple[int, str]:
     return index, names[index]
 
 
-def _times(result: Result) -> np.ndarray:
-    return np.asarray(result.times) if result.dates is None else result.dates
+def times_of(result: Result) -> np.ndarray:
+    return np.asarray(result.times) if result.dates is None else _drawable(result.dates)
+
+
+def _drawable(times: np.ndarray) -> np.ndarray:
+    """matplotlib knows no climate model's calendar, so those dates become years."""
+    calendar = calendar_of(times)
+    if calendar is None:
+        return times
+    return 1970 + to_ticks(times) / (unit_of("year").astype(int) * year_ratio(calendar))
 
 
 def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: Any) -> None:
@@ -174,14 +183,14 @@ def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: A
         else:
             columns = unpack(given)
         values, times = _column(columns, result, index, label), own_times(columns)
-        if times is None or (times.dtype.kind == "M") != (result.dates is not None):
-            times = _times(result)
+        if times is None or is_dated(times) != (result.dates is not None):
+            times = times_of(result)
         if len(values) != len(times):
             raise ArgumentError(
                 f"The {label} values must have one row for each of the {len(times)} times, or "
                 f"their own times of the result's kind, but have {len(values)} rows."
             )
-        ax.plot(times, shown(values), style, lw=0.8, ms=5, label=label)
+        ax.plot(_drawable(times), shown(values), style, lw=0.8, ms=5, label=label)
 
 
 def _is_state(given: Any) -> bool:
@@ -215,11 +224,14 @@ def _column(columns: Columns, result: Result, index: int, label: str) -> np.ndar
     )
 
 
-def _labelled(ax: Axes, result: Result, name: str) -> Axes:
+def along_time(ax: Axes, result: Result, name: str) -> Axes:
     ax.set_xlabel("time" if result.dates is None else "date")
     ax.set_ylabel(name, parse_math=False)
     if result.dates is None:
         ax.locator_params(axis="x", integer=True)
+    elif calendar_of(result.dates) is not None:
+        ax.set_xlabel(f"year of the {calendar_of(result.dates)} calendar")
+        ax.ticklabel_format(axis="x", useOffset=False)
     else:
         from matplotlib.dates import ConciseDateFormatter
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._compat import is_tracing
+from ..._data.calendar import as_text
 from ..._distributions.structured import flat_of
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter
@@ -288,7 +289,7 @@ def _raise_if_failed(result: Result, filter: Filter) -> None:
     index, code = divmod(int(packed), len(Status))
     time = "" if is_traced(result.times) else f"t = {result.times[index]:.12g}, "
     if result.dates is not None:
-        time = f"{np.datetime_as_string(result.dates[index], 'auto')}, {time}"
+        time = f"{as_text(result.dates)[index]}, {time}"
     error, cause = take_last_error(), Status(code).cause
     if error is not None:
         cause = f"the external model raised {error!r:.300}"

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ..._data.calendar import calendar_of, from_ticks, to_ticks
 from ..._model.model import Model, layout_of_model, located_observation, state_size
 from ..._model.select import Select
 from ..._structures.layout import Layout
@@ -22,6 +23,7 @@ class Labels:
     dates: bytes | None = None
     observed: tuple[int, ...] | None = None
     layout: Layout | None = None
+    calendar: str | None = None
 
     @property
     def variables(self) -> tuple[str, ...] | None:
@@ -29,7 +31,9 @@ class Labels:
         return self.names or (None if self.layout is None else self.layout.names)
 
     def as_dates(self) -> np.ndarray | None:
-        return None if self.dates is None else np.frombuffer(self.dates, "datetime64[us]")
+        if self.dates is None:
+            return None
+        return from_ticks(np.frombuffer(self.dates, np.int64), self.calendar)
 
 
 def observed_variables(model: Model) -> list[int]:
@@ -47,6 +51,5 @@ def labels_for(model: Model, dates: np.ndarray | None, columns: tuple[str, ...] 
     if names is None and layout is None and columns is not None and observed:
         by_index = dict(zip(observed, columns, strict=False))
         names = tuple(by_index.get(index, f"x[{index}]") for index in range(state_size(model)))
-    return Labels(
-        names, columns, None if dates is None else dates.tobytes(), tuple(observed) or None, layout
-    )
+    ticks = None if dates is None else to_ticks(dates).tobytes()
+    return Labels(names, columns, ticks, tuple(observed) or None, layout, calendar_of(dates))

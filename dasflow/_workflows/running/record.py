@@ -15,7 +15,7 @@ from ..._data.tables import Columns, is_table, unpack
 from ..._errors import ArgumentError
 from ..._model.boundary import for_compiling, observation_size, sites_for
 from ..._model.inputs import Inputs
-from ..._model.model import Model, dtype_of, model_times, state_size
+from ..._model.model import Model, dtype_of, model_dates, model_times, state_size
 from ..._model.network import Network
 from ..._numerics.arguments import instance, to_data, to_numpy
 from ..._numerics.memory import check_memory, host_memory
@@ -61,7 +61,7 @@ def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = N
             "with a time coordinate or the result of `read_observations`."
         )
     ts = columns.times if ys is None else ts
-    times, dates = model_times(model, ts), as_dates(ts, "ts")
+    times, dates = model_times(model, ts), model_dates(model, ts)
     values = _as_matrix(columns.values, times.size)
     if ys is not None:
         _check_same_dates(dates, columns.times)
@@ -114,7 +114,7 @@ def unobserved_record(model: Model, ts: Any, inputs: Any = None) -> Record:
     shape = times.size, observation_size(for_compiling(model, inputs))
     check_memory(4 * math.prod(shape), "This forecast", "Use fewer times.", host_memory())
     values = np.broadcast_to(np.array(np.nan, dtype_of(model)), shape)
-    return Record(times, values, labels_for(model, as_dates(ts, "ts"), None), None, inputs)
+    return Record(times, values, labels_for(model, model_dates(model, ts), None), None, inputs)
 
 
 def _has_own_times(value: Any) -> bool:
@@ -183,7 +183,11 @@ def _in_models_order(columns: Columns, model: Model) -> Columns:
 
 def _check_same_dates(dates: np.ndarray | None, own_times: Any) -> None:
     is_dated = getattr(getattr(own_times, "dtype", None), "kind", None) == "M"
-    own = as_dates(own_times, "ys") if is_dated and dates is not None else None
+    own = (
+        as_dates(own_times, "ys")
+        if is_dated and dates is not None and dates.dtype.kind == "M"
+        else None
+    )
     if own is not None and dates is not None and np.any(own != dates):
         k = np.argmax(own != dates)
         warnings.warn(

@@ -201,7 +201,9 @@ def structured(result: Result) -> Result:
 
 def of_entries(result: Result, values: Float[Array, "time obs"]) -> Result:
     """A result whose variables are the observation's entries, with these values as its mean."""
-    labels = Labels(result.observation_names, dates=result._labels.dates)
+    labels = Labels(
+        result.observation_names, dates=result._labels.dates, calendar=result._labels.calendar
+    )
     return replace(result.flat, mean=values, _labels=labels)
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._data.calendar import as_dates
-from ..._data.tables import Observations, field_times, own_times, unpack
+from ..._data.calendar import as_dates, calendar_of, is_dated, to_ticks
+from ..._data.observations import Observations
+from ..._data.tables import field_times, own_times, unpack
 from ..._errors import ArgumentError
 from ..._model.network import Network
 from ..._numerics.arguments import is_traced, to_float, to_numpy
@@ -38,7 +39,8 @@ def matching(
 def matching_data(ys: Any, shape: tuple[int, ...], times: Any, labels: Labels) -> Array:
     """Observations with the shape of the predictions of a run that has these times and labels."""
     ys = ys.padded() if isinstance(ys, Network) else ys
-    return matching(ys, shape, times, Labels(labels.observation_names, dates=labels.dates), "ys")
+    of_data = Labels(labels.observation_names, dates=labels.dates, calendar=labels.calendar)
+    return matching(ys, shape, times, of_data, "ys")
 
 
 def _aligned(truth: Any, times: Any, labels: Labels, name: str) -> Any:
@@ -57,21 +59,25 @@ def _aligned(truth: Any, times: Any, labels: Labels, name: str) -> Any:
     theirs, ours = own_times(columns), labels.as_dates()
     if ours is None and not is_traced(times) and as_dates(theirs, name) is None:
         ours = np.asarray(times)
-    if theirs is None or ours is None or (theirs.dtype.kind == "M") != (ours.dtype.kind == "M"):
+    if theirs is None or ours is None or is_dated(theirs) != is_dated(ours):
         return values
+    if calendar_of(theirs) != calendar_of(ours):
+        raise ArgumentError(f"`{name}` has its own dates, but in another calendar than the run's.")
     rows = _rows_at(ours, theirs)
     if rows.min() >= 0:
         return values[rows]
-    if ours.dtype.kind == "M" or rows.max() >= 0:
+    if is_dated(ours) or rows.max() >= 0:
         raise ArgumentError(f"`{name}` has its own times, but no row for {ours[rows.argmin()]}.")
     return values  # numbers on another clock, or labels that are no times
 
 
 def _rows_at(wanted: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The row of each wanted time, or -1. Numbers may differ by rounding."""
-    order = np.argsort(times)
-    slack: Any = np.timedelta64(0, "us")
-    if wanted.dtype.kind != "M":
+    slack: Any = 0
+    if is_dated(wanted):
+        wanted, times = to_ticks(wanted), to_ticks(times)
+    else:
         slack = 1e-3 * np.diff(np.unique(times)).min(initial=1.0)
+    order = np.argsort(times)
     rows = order[np.minimum(np.searchsorted(times[order], wanted - slack), times.size - 1)]
     return np.where(np.abs(times[rows] - wanted) <= slack, rows, -1)

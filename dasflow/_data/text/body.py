@@ -1,0 +1,325 @@
+"""The records of a table, parsed by pandas. Only what it cannot read is read cell by cell."""
+
+import functools
+import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._errors import ArgumentError, warn
+from .cells import (
+    CLOCK,
+    FLAGS,
+    MISSING,
+    Cell,
+    Row,
+    decimal_mark,
+    is_data,
+    is_date,
+    is_missing,
+    is_number,
+    is_value,
+    tidy,
+    to_number,
+)
+from .header import Header, filled_width
+from .lines import WHITESPACE, WORD, Lines, split
+
+_DIGIT = re.compile(r"\d")
+_SPELLINGS = sorted(
+    {case(text) for text in MISSING for case in (str, str.upper, str.title)} | {"NaN"}
+)
+
+
+class Body:
+    """Columns, by their positions.
+
+    Attributes:
+        names: theirs, which are empty without a header.
+        lines: the line of each row.
+        flagged: the columns from whose numbers a flag was taken.
+    """
+
+    def __init__(self, lines: Lines, header: Header, decimal: str | None, flags: str):
+        self._delimiter, self._flags = lines.delimiter, FLAGS + flags
+        kept = _record_lines(lines, header)
+        self._texts, self.lines = list(kept.values()), np.fromiter(kept, int)
+        self._width = max(len(header.names), *map(len, header.records))
+        self._decimal, self._is_settled = (
+            decimal or _first_guess(header, lines.delimiter),
+            bool(decimal),
+        )
+        self._digits = max(
+            (len(cell.text) for row in header.records for cell in row if is_number(cell.text)),
+            default=0,
+        )
+        self._cells: dict[int, tuple[list[Cell], np.ndarray]] = {}
+        self._frame = self._parsed()
+        self._drop_notes()
+        width = len(header.names) or self._headless_width(header)
+        self._check_widths(width)
+        names = header.names + [""] * (width - len(header.names))
+        self._used = [k for k in range(width) if names[k] or self._has_text(k)]
+        self.names = [names[k] for k in self._used]
+        self.flagged: set[int] = set()
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether pandas read it all as numbers."""
+        values = self._frame[self._used[column]]
+        return values.dtype.kind in "fiu" and not np.isinf(values.to_numpy()).any()
+
+    def texts(self, column: int) -> np.ndarray:
+        """As they stand in the file, with leading zeros."""
+        place = self._used[column]
+        values = self._frame[place]
+        if values.dtype.kind in "fiub":
+            values = self._parsed(dtype=str, usecols=[place])[place]
+        return values.fillna("").to_numpy(object)
+
+    def cells(self, column: int) -> tuple[list[Cell], np.ndarray]:
+        """The distinct cells, each with its first line, and which of them each row has."""
+        import pandas
+
+        if column not in self._cells:
+            codes, distinct = pandas.factorize(self.texts(column))
+            lines = self.lines[np.unique(codes, return_index=True)[1]]
+            cells = [
+                Cell(tidy(str(text)), line) for text, line in zip(distinct, lines, strict=True)
+            ]
+            self._cells[column] = cells, codes
+        return self._cells[column]
+
+    def first(self, column: int) -> Cell:
+        row = next(split([(self.lines[0], self._texts[0])], self._delimiter))
+        place = self._used[column]
+        return row[place] if place < len(row) else Cell("", self.lines[0])
+
+    def is_dated(self, column: int) -> bool:
+        """Whether it starts with a date or a time of day."""
+        text = self.first(column).text
+        return is_date(text) or bool(CLOCK.fullmatch(text))
+
+    def is_blank(self, column: int) -> np.ndarray:
+        """Which rows have nothing there, or a usual spelling of that."""
+        values = self._frame[self._used[column]]
+        if self.is_numeric(column) or self.is_dated(column):
+            return values.isna().to_numpy()
+        cells, codes = self.cells(column)
+        return np.array([is_missing(cell.text) for cell in cells])[codes]
+
+    def is_text(self, column: int) -> bool:
+        """Whether it has words or dates, and no number."""
+        if self.is_numeric(column):
+            return False
+        filled = [cell.text for cell in self.cells(column)[0] if not is_missing(cell.text)]
+        filled = [text for text in filled if text != "MM"]
+        is_numeral = re.compile(r"[<>=~]* ?[-+]?[.,]?\d[^-/:]*([eE]-\d+)?").fullmatch
+        return bool(filled) and not any(is_number(text) or is_numeral(text) for text in filled)
+
+    def settle_decimal(self, columns: Sequence[int]) -> None:
+        """Hold the decimal mark, which the first rows suggested, against all of these columns."""
+        other = ",."[self._decimal == ","]
+        slow = [cell for k in columns if not self.is_numeric(k) for cell in self.cells(k)[0]]
+        if self._is_settled or not any(other in c.text and is_number(c.text) for c in slow):
+            return
+        self._frame = self._parsed(dtype=str)
+        cells = [cell for k in columns for cell in self.cells(k)[0]]
+        self._decimal = decimal_mark(sorted(cells, key=lambda cell: cell.line), self._delimiter)
+
+    def numbers(self, column: int, missing: Sequence[str] = ()) -> np.ndarray:
+        """With NaN for the cells that are missing, or spelled as in `missing`."""
+        if self.is_numeric(column):
+            values = self._frame[self._used[column]].to_numpy(float, copy=True)
+            spelled = [
+                x.replace(self._decimal, ".") for x in missing if re.fullmatch(r"-?\d+,\d+", x)
+            ]
+            return (
+                np.where(np.isin(values, np.array(spelled, float)), np.nan, values)
+                if spelled
+                else values
+            )
+        cells, codes = self.cells(column)
+        numbers = []
+        for cell in cells:
+            bare = cell.text.rstrip(self._flags).rstrip()
+            if bare != cell.text and is_number(bare) and cell.text not in missing:
+                self.flagged.add(column)
+                cell = cell._replace(text=bare)
+            numbers.append(np.nan if cell.text in missing else to_number(cell, self._decimal))
+        return np.array(numbers)[codes]
+
+    def whole_numbers(self, column: int, low: float, high: float) -> np.ndarray | None:
+        """Its numbers, if all are whole and in this range."""
+        try:
+            values = self.numbers(column) if is_number(self.first(column).text) else None
+        except ArgumentError:
+            return None
+        is_whole = values is not None and np.all(
+            (values % 1 == 0) & (low <= values) & (values <= high)
+        )
+        return values if is_whole else None
+
+    def _parsed(self, **options: Any) -> Any:
+        import pandas
+
+        options |= {
+            "sep": r"\s+" if self._delimiter == WHITESPACE else self._delimiter,
+            "decimal": "." if self._decimal == self._delimiter else self._decimal,
+            "na_values": [""] if "dtype" in options else _SPELLINGS,
+        }
+        # The quick parser of older versions is exact only up to 15 digits.
+        if self._digits > 16 and _quick_parser_rounds():
+            options["float_precision"] = "round_trip"
+        data = "\n".join(self._texts).encode(errors="replace")
+        for is_last_try in (False, True):
+            try:
+                return pandas.read_csv(
+                    io.BytesIO(data),
+                    names=range(self._width),
+                    skipinitialspace=True,
+                    keep_default_na=False,
+                    low_memory=False,
+                    **options,
+                )
+            except pandas.errors.ParserError:
+                odd = [k for k, text in enumerate(self._texts) if text.count('"') % 2]
+                if is_last_try:
+                    line = self.lines[odd[-1] if odd else 0]
+                    raise ArgumentError(f"a quote is left open on line {line}.") from None
+                self._width = max(map(len, self._rows(np.arange(len(self)))))
+
+    def _rows(self, which: Iterable[Any]) -> list[Row]:
+        return list(split(((self.lines[k], self._texts[k]) for k in which), self._delimiter))
+
+    def _replace_lines(self, texts: dict[int, str | None]) -> None:
+        """Parse again with these rows changed, or left out for None."""
+        if texts:
+            new = [texts.get(k, text) for k, text in enumerate(self._texts)]
+            self.lines = self.lines[[text is not None for text in new]]
+            self._texts = [text for text in new if text is not None]
+            self._frame = self._parsed()
+
+    def _drop_notes(self) -> None:
+        """Rows without a number or a date, such as remarks and the header over again."""
+        if len(self._frame) != len(self):
+            self._join_quoted_lines()
+        has_number = np.zeros(len(self), bool)
+        for _, values in self._frame.items():
+            if values.dtype.kind in "fiu" and not has_number.all():
+                has_number |= values.notna().to_numpy()
+        unclear = np.flatnonzero(~has_number).tolist()
+        notes = [
+            k for k in unclear if not any(is_value(c.text) for r in self._rows([k]) for c in r)
+        ]
+        self._replace_lines(dict.fromkeys(notes))
+
+    def _join_quoted_lines(self) -> None:
+        """A quoted cell may run over several lines."""
+        changed: dict[int, str | None] = {}
+        opened = None
+        for k, text in enumerate(self._texts):
+            if opened is not None:
+                changed[opened], changed[k] = f"{changed[opened]} {text}", None
+            if text.count('"') % 2:
+                opened = k if opened is None else None
+                changed.setdefault(k, text)
+        self._replace_lines(changed)
+        if len(self._frame) != len(self):
+            raise ArgumentError(
+                f"a quote is left open near line {self.lines[min(changed, default=0)]}."
+            )
+
+    def _has_text(self, place: int) -> bool:
+        if self._frame[place].notna().any():
+            return True
+        return bool(self._parsed(dtype=str, usecols=[place])[place].notna().any())
+
+    def _headless_width(self, header: Header) -> int:
+        if self._delimiter != WHITESPACE:
+            return self._width
+        numeric = (
+            max(k for k, c in enumerate(row) if is_data(c.text.rstrip(FLAGS)))
+            for row in header.records
+        )
+        return 1 + max(numeric)
+
+    def _check_widths(self, width: int) -> None:
+        """Between spaces, words may follow a record, and aligned columns may have blanks."""
+        is_spaced = self._delimiter == WHITESPACE
+        wrong = [
+            row
+            for row in self._rows(np.flatnonzero(self._frame.iloc[:, width:].notna().any(axis=1)))
+            if not is_spaced or any(is_value(cell.text) for cell in row[width:])
+        ]
+        filled: dict[int, str | None] = {}
+        if is_spaced:
+            unclear = np.flatnonzero(self._frame[width - 1].isna()).tolist()
+            short = [k for k in unclear if len(WORD.findall(self._texts[k])) < width]
+            full = next((text for text in self._texts if len(WORD.findall(text)) == width), "")
+            filled = {k: _aligned(self._texts[k], full) for k in short}
+            wrong += self._rows([k for k, text in filled.items() if text is None])
+        for row in sorted(wrong, key=lambda row: row[0].line)[:1]:
+            raise ArgumentError(
+                f"line {row[0].line} has {filled_width(row)} cells, but the table has {width}. "
+                "Quote cells that hold the delimiter, and write NA for a missing one."
+            )
+        self._replace_lines(filled)
+
+
+@functools.cache
+def _quick_parser_rounds() -> bool:
+    import pandas
+
+    numbers = [k / 7 for k in range(1, 200)]
+    return (
+        pandas.read_csv(io.StringIO("\n".join(map(repr, numbers))), header=None)[0].tolist()
+        != numbers
+    )
+
+
+def _record_lines(lines: Lines, header: Header) -> dict[int, str]:
+    """From the first record to the last, less the lines that have no digit."""
+    first = header.records[0]
+    kept = lines.plain.copy()
+    for number in lines.worded:
+        if not _DIGIT.search(kept[number]) and kept[number].count('"') % 2 == 0:
+            del kept[number]
+    for number in range(first[0].line):
+        kept.pop(number, None)
+    place = next(k for k, cell in enumerate(first) if is_value(cell.text))
+    for number in list(kept)[:0:-1]:
+        row = next(split([(number, kept[number])], lines.delimiter))
+        text = row[place].text if place < len(row) else "no cell"
+        values = sum(is_value(cell.text) for cell in row)
+        words = sum(not is_data(cell.text) for cell in row)
+        is_prose = lines.delimiter == WHITESPACE and (
+            len(row) == 1 or words > values + 1 + len(first) // 2
+        )
+        is_timed = is_data(text) or (text[0].isdigit() and values > 0)
+        if (is_timed and not is_prose) or kept[number].count('"') % 2:
+            break
+        if values and 2 * values >= len(first) - 1 and not is_prose:
+            warn(f"Line {number}, {kept[number][:40]!r}, has no time, so it was left out.")
+        del kept[number]
+    return kept
+
+
+def _first_guess(header: Header, delimiter: str) -> str:
+    try:
+        return decimal_mark((cell for row in header.records for cell in row), delimiter)
+    except ArgumentError:
+        return ",."[delimiter != ";"]
+
+
+def _aligned(text: str, full: str) -> str | None:
+    """A row of fixed widths with NA for its blanks. None unless it lines up with the `full` one."""
+    ends = [word.end() for word in WORD.finditer(full)]
+    words = {word.end(): word[0] for word in WORD.finditer(text)}
+    if "  " not in full or not set(words) <= set(ends):
+        return None
+    return " ".join(words.get(end, "NA") for end in ends)

@@ -1,0 +1,60 @@
+"""What the usual names of columns say about their roles."""
+
+import re
+
+from ..tables import TIME_NAME
+
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+# The parts of a date, with the longest first. "mm" and "mn" are minutes only after an hour.
+PARTS = {
+    "year": "year|yr|yyyy|yy|y",
+    "month": "month|mon|mth|mo|mm|mn|m",
+    "day": "day|dd|dy|da|d|day of month",
+    "day of the year": "doy|ddd|yday|jday|jd|julian( ?day)?|day ?of ?(the )?year|year ?day",
+    "hour": "hour|hr|hh",
+    "clock": "hhmm|hh mm|hrmn|hour ?min(ute)?",
+    "minute": "minute|min|mi|mm|mn|nn",
+    "second": "second|sec|ss",
+}
+_ROLES = {
+    "date": r"(.* )?(date|datum|date ?time|time ?stamp)( (utc|gmt|lst|local|start|end))?"
+    r"|yyyy ?mm( ?dd)?( ?hh)?( ?mm)?|time (utc|gmt)",
+    "decimal year": r"(dec(imal)?|frac(tion(al)?)?) ?(year|yr|date)|(year|date) "
+    r"?(dec|frac)\w*|decimal",
+    "age": r"(.* )?(k?yrs?|years?|ka|kyr|ma|cal) ?(bp|b2k)( .*)?|(.* )?before (the )?present.*"
+    r"|(\w+ )?age( .*)?|agebp|bp",
+    "station": r"(stations?|stn|site|location|gauge|buoy|city|country|platform|sensor)"
+    r"( ?(id|no|nr|number|code|name))?|.* station (id|number|name)",
+    "identifier": r"id|.* id|record|rec ?no|wban|usaf|wmo|name|.* code|eor",
+    "place": r"lat(itude)?|lon(g(itude)?)?|elev(ation)?|alt(itude)?",
+    "flag": r".* (cd|qc|attributes)|(.* )?(flags?|quality|qual)( \w+)?|qc( \w+)?|qn( \w+)?",
+}
+
+
+def plain(name: str) -> str:
+    """In lower case, without its unit, and with spaces between its words."""
+    name = re.sub(r"\s*[(\[].*", "", name) or name
+    return " ".join(re.split(r"[\W_]+", name.lower())).strip()
+
+
+def is_a(name: str, role: str) -> bool:
+    """Whether a name suits a role, or one of the `PARTS`."""
+    if role == "age":  # often it is the unit that tells
+        return bool(re.fullmatch(_ROLES[role], plain(re.sub(r"[()\[\]]", " ", name))))
+    pattern = _ROLES.get(role) or rf"({PARTS[role]})( (utc|gmt|lst|local))?"
+    return bool(re.fullmatch(pattern, plain(name)))
+
+
+def is_of_time(name: str) -> bool:
+    """Whether the name shows that its row is a header."""
+    roles = ("date", "decimal year", "age", *PARTS)
+    return bool(TIME_NAME.fullmatch(name)) or (len(name) > 1 and any(is_a(name, r) for r in roles))
+
+
+def month_of(name: str) -> int | None:
+    """From 0 for January."""
+    word = plain(name)
+    return next((k for k, month in enumerate(MONTHS) if month.startswith(word) and word[2:]), None)
