@@ -4,8 +4,9 @@ The public interface is what this module exports. Modules that start with `_` ar
 """
 
 from . import experiments, plot, scores, systems
+from ._data.observations import Observations
 from ._data.read import read_observations
-from ._data.tables import Observations
+from ._diagnose import Diagnosis, diagnose
 from ._distributions.base import Distribution
 from ._distributions.ensemble import Ensemble
 from ._distributions.fitting import BIC, EM, Kernels, fit_mixture
@@ -108,6 +109,7 @@ __all__ = [
     "ContinuousEnKF",
     "Cycle",
     "DasflowError",
+    "Diagnosis",
     "Distribution",
     "Domain",
     "Dynamics",
@@ -188,6 +190,7 @@ __all__ = [
     "analyse",
     "assimilate",
     "augment",
+    "diagnose",
     "experiments",
     "fit_mixture",
     "forecast",

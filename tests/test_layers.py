@@ -28,6 +28,7 @@ LAYERS = [
     "experiments",
     "_io",
     "plot",
+    "_diagnose",
 ]
 
 
