@@ -98,7 +98,7 @@ def infrequent_lorenz96(cycles: int = 1000, interval: float = 0.4) -> Experiment
     if interval == 0.2:
         filters = {"look-back": look_back(1.02, 76.0, 0.97, 0.003), "ienks": ienks(1.0, 38.0)}
     elif interval == 0.4:
-        filters = {"look-back": look_back(1.06, 38.0, 0.9, 0.01), "ienks": ienks(1.06, 76.0)}
+        filters = {"look-back": look_back(1.06, 38.0, 0.97, 0.004), "ienks": ienks(1.06, 76.0)}
     else:
         local = LETKF(members, AdaptiveInflation(96.0), localisation=_ring(16.0, 40), rotate=True)
         filters = {
