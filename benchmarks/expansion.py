@@ -4,9 +4,9 @@
 """
 
 import functools
-import resource
-import time
+import json
 
+import jax
 import jax.random as jr
 import numpy as np
 from scipy.special import softmax
@@ -19,6 +19,7 @@ from .common import twins as draw_twins
 FOLDER = OUTPUT / "expansion"
 KEY = jr.key(100)
 MONTE_CARLO = 1000
+TWINS = 20
 
 
 @functools.cache
@@ -28,13 +29,36 @@ def _experiment() -> df.experiments.Experiment:
 
 
 @functools.cache
-def _first_forecast() -> tuple[df.Result, float]:
-    """The DO forecast to T = 40, which all twins and both filters share, and its time."""
-    experiment, start = _experiment(), time.perf_counter()
-    result = df.forecast(
-        experiment.filters["esse-do"], experiment.model, experiment.ts[:4], key=KEY
-    )
-    return result, time.perf_counter() - start
+def _first_forecast() -> df.Result:
+    """The DO forecast to T = 40."""
+    experiment = _experiment()
+    return df.forecast(experiment.filters["esse-do"], experiment.model, experiment.ts[:4], key=KEY)
+
+
+class _Known(df.EM):
+    """Stands for a fit that was made before."""
+
+    fitted: df.GaussianMixture
+
+    def __init__(self, fitted: df.GaussianMixture):
+        super().__init__(1)
+        self.fitted = fitted
+
+    def __call__(self, ensemble: df.Ensemble, **_: object) -> df.GaussianMixture:
+        return self.fitted
+
+
+@functools.cache
+def _before_data(label: str) -> tuple[df.Result, df.Filter]:
+    """A forecast to just before T = 50, and a filter that knows the mixture at 50.
+
+    Neither depends on the twin.
+    """
+    model, filter = _experiment().model, _experiment().filters[label]
+    last = df.forecast(filter, model, [49.8], key=KEY, state=_first_forecast().state)
+    then = df.forecast(filter, model, [50.0], key=KEY, state=last.state).state.estimate
+    fitted = df.fit_mixture(then.coefficients, filter.mixture, key=KEY)
+    return last, df.GMMDO(filter.members, filter.modes, _Known(fitted))
 
 
 @functools.cache
@@ -60,46 +84,71 @@ def _bayes(ys: np.ndarray) -> np.ndarray:
     return softmax(-np.nansum(misfit, axis=(0, 2)) / (2 * 0.1)) @ members[-1]
 
 
-def twins() -> None:
-    experiment = _experiment()
-    for seed, (truth, ys, key) in zip(seeds(8), draw_twins(experiment, seeds(8)), strict=True):
-        if (FOLDER / f"{seed}.npz").exists():
-            continue
-        (first, shared_time), kept = _first_forecast(), {"truth": truth, "ys": ys}
-        for label, filter in experiment.filters.items():
-            start = time.perf_counter()
-            rest = df.assimilate(
-                filter, experiment.model, experiment.ts[4:], ys[4:], key=key, state=first.state
-            )
-            kept[label] = np.concatenate([first.mean, rest.mean])
-            kept[f"{label} seconds"] = time.perf_counter() - start + shared_time
-            kept[f"{label} components"] = rest.diagnostics["components"][::2]
-        kept["gigabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        np.savez(FOLDER / f"{seed}.npz", **kept)
+def _scores(label: str, truth: np.ndarray, ys: np.ndarray, key: jax.Array) -> dict[str, float]:
+    """At T = 100."""
+    experiment, (last, knowing) = _experiment(), _before_data(label)
+    model, ts = experiment.model, experiment.ts
+    first = df.assimilate(knowing, model, ts[4:5], ys[4:5], key=key, state=last.state)
+    filter = experiment.filters[label]
+    rest = df.assimilate(filter, model, ts[5:], ys[5:], key=key, state=first.state)
+    state = rest.state.estimate
+    error, modes = np.asarray(truth[-1] - state.mean), np.asarray(state.modes)
+    outside = error - np.linalg.lstsq(modes.T, error, rcond=None)[0] @ modes
+    walls = _wall(state.mean + np.asarray(state.coefficients[:2000]) @ modes)
+    return {
+        "rmse": float(_rms(error)),
+        "outside": float(_rms(outside)),
+        "spread": float(_rms(np.sqrt(state.variance))),
+        "wrong wall": float(np.mean(walls != _wall(truth[-1]))),
+    }
 
-    canvas, axes = figure(2, 4, (12, 5), sharex=True, sharey=True)
-    header("Twin", "GMM-DO", "ESSE-DO", "Ratio", "Exact Bayes", "Components", "GMM-DO, s", "GB")
-    for seed, ax in zip(seeds(8), axes.flat, strict=True):
-        run = np.load(FOLDER / f"{seed}.npz")
-        ours, baseline = (_rms(run[label] - run["truth"]) for label in experiment.filters)
-        scores = (
-            ours[-1],
-            baseline[-1],
-            baseline[-1] / ours[-1],
-            _rms(_bayes(run["ys"]) - run["truth"][-1]),
-        )
-        costs = f"{run['gmm-do seconds']:.0f}", f"{run['gigabytes']:.1f}"
-        row(seed, *(f"{x:.4f}" for x in scores), run["gmm-do components"], *costs)
-        ax.plot(experiment.ts, np.transpose([ours, baseline]), label=["GMM-DO", "ESSE-DO"])
-        ax.set(title=f"twin {seed}", xlabel="T", ylabel="RMSE")
-        ax.label_outer()
-    axes[0, 0].legend()
-    save(canvas, "expansion_rmse")
+
+def _wall(states: np.ndarray) -> np.ndarray:
+    """The sign of the jet's bend, by the leading direction of the Monte Carlo runs."""
+    runs = _monte_carlo()[-1]
+    return np.sign((states - runs.mean(axis=0)) @ _leading_direction())
+
+
+@functools.cache
+def _leading_direction() -> np.ndarray:
+    runs = _monte_carlo()[-1]
+    return np.linalg.svd(runs - runs.mean(axis=0), full_matrices=False)[2][0]
+
+
+def twins() -> None:
+    """In float32, which halves the time."""
+    jax.config.update("jax_enable_x64", False)
+    experiment, ratios = _experiment(), []
+    header(
+        "Twin",
+        "ESSE-DO",
+        "GMM-DO",
+        "Ratio",
+        "Weighted",
+        "Outside the modes",
+        "Spread",
+        "Wrong wall",
+    )
+    for seed, (truth, ys, key) in zip(
+        seeds(TWINS), draw_twins(experiment, seeds(TWINS)), strict=True
+    ):
+        file = FOLDER / f"{seed}.json"
+        if not file.exists():
+            file.write_text(json.dumps({k: _scores(k, truth, ys, key) for k in experiment.filters}))
+        ours, baseline = (json.loads(file.read_text())[k] for k in ("gmm-do", "esse-do"))
+        ratios.append(baseline["rmse"] / ours["rmse"])
+        weighted = _rms(_bayes(np.asarray(ys)) - truth[-1])
+        errors = [
+            f"{x:.4f}"
+            for x in (baseline["rmse"], ours["rmse"], weighted, ours["outside"], ours["spread"])
+        ]
+        row(seed, *errors[:2], f"{ratios[-1]:.2f}", *errors[2:], f"{ours['wrong wall']:.1%}")
+    print(f"\nRatio: {summary(ratios, 1)}. GMM-DO loses {np.sum(np.less(ratios, 1))} of {TWINS}.")
 
 
 def forecast() -> None:
     """DO against Monte Carlo at T = 50, in spread and in cost, with the paper's pictures."""
-    experiment, (first, _) = _experiment(), _first_forecast()
+    experiment, first = _experiment(), _first_forecast()
     model, filter = experiment.model, experiment.filters["esse-do"]
     do = functools.partial(df.forecast, filter, model, [50.0], key=KEY, state=first.state)
     small = functools.partial(df.forecast, df.EnKF(50), model, [10.0], key=KEY)
