@@ -6,7 +6,7 @@ SOURCE ?= -e .
 RELEASED = 30f0a19
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint interface docs
+.PHONY: demo test quick lint interface docs pictures
 
 demo: $(VENV)/.installed
 	$(BIN)/dasflow run lynx_hare --filter agm --output output \
@@ -28,6 +28,9 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/mkdocs build --site-dir output/site
+
+pictures: $(VENV)/.installed-dev
+	$(BIN)/python tools/pictures.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -14,15 +14,29 @@ nav:
       - which-filter.md
       - large.md
       - tuning.md
+      - bayes.md
       - sweeps.md
       - files.md
+      - troubleshooting.md
       - dapper.md
+  - Notebooks:
+      - notebooks/1_first_filter.md
+      - notebooks/2_when_the_enkf_fails.md
+      - notebooks/3_tuning_by_gradient.md
+      - notebooks/4_a_batch_experiment.md
+      - notebooks/5_gmm_do.md
+      - notebooks/6_your_own.md
+      - notebooks/7_influenza.md
+      - notebooks/8_sea_surface.md
+      - notebooks/9_turbulence.md
   - Reference:
       - methods.md
       - reproductions.md
       - benchmarks.md
       - architecture.md
       - api.md
+hooks:
+  - tools/notebook_pages.py
 plugins:
   - search
   - mkdocstrings:

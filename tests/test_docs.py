@@ -12,6 +12,7 @@ import pytest
 import dasflow as df
 
 ROOT = Path(__file__).parent.parent
+EXTRAS = ("blackjax", "exponax", "iris_sample_data", "numpyro")
 
 
 def code_of(path):
@@ -30,6 +31,9 @@ PAGES = [
 
 @pytest.mark.parametrize("path", [p for p in PAGES if code_of(p)], ids=lambda path: path.name)
 def test_page_runs_and_its_results_are_sound(path, float32, tmp_path, monkeypatch):
+    for name in EXTRAS:  # or a notebook would install it
+        if f"import {name}" in "".join(code_of(path)):
+            pytest.importorskip(name)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DASFLOW_QUICK", "1")
     scope = {"__name__": "__main__"}
