@@ -3,6 +3,7 @@
 Dates are `datetime64` in microseconds. Those of a climate model's calendar are cftime's objects.
 """
 
+import contextlib
 import datetime
 import re
 from typing import Any
@@ -111,19 +112,29 @@ def from_parts(
     return dates, np.array([date is not None for date in dates])
 
 
-def in_calendar(value: Any, calendar: str, name: str) -> np.ndarray:
-    """ISO 8601 text, or dates of another calendar, as the dates that are written the same way."""
+def in_calendar(value: Any, calendar: str, name: str, pattern: str | None = None) -> np.ndarray:
+    """Text, or dates of another calendar, as the dates that are written the same way.
+
+    The text is ISO 8601, unless there is a `pattern` for strptime.
+    """
+    import cftime
+
     given = np.asarray(value)
     texts = as_text(given).ravel() if is_dated(given) else given.astype(str).ravel()
     dates = np.empty(len(texts), object)
     for index, text in enumerate(texts):
         found = _ISO.fullmatch(text.strip())
-        if found:
+        if pattern is not None:
+            with contextlib.suppress(ValueError):
+                parts = list(cftime.datetime.strptime(text, pattern, calendar).timetuple()[:6])
+                dates[index] = _date(parts, calendar)
+        elif found:
             parts = [int(x or k < 3) for k, x in enumerate(found.groups())]
             dates[index] = _date(parts, calendar)
         if dates[index] is None:
             raise ArgumentError(
-                f"{name} holds {str(text)!r:.40}, which is no date like '2024-01-30' in the "
+                f"{name} holds {str(text)!r:.40}, which is no date like "
+                f"{pattern or '2024-01-30'!r} in the "
                 f"{calendar} calendar."
             )
     return dates.reshape(given.shape)
@@ -142,13 +153,13 @@ def as_text(times: np.ndarray) -> np.ndarray:
 def _date(parts: list[int], calendar: str) -> Any:
     import cftime
 
-    try:
-        cftime.datetime(2000, 1, 1, calendar=calendar)
+    try:  # xarray knows a calendar by the class of its dates
+        kind = type(cftime.num2date(0, _TICKS, calendar))
     except ValueError:
         raise ArgumentError(
             f"`calendar` must be one of CF's, such as '360_day' or 'noleap', but got {calendar!r}."
         ) from None
     try:
-        return cftime.datetime(*parts, calendar=calendar)
+        return kind(*parts)
     except ValueError:
         return None

@@ -28,7 +28,7 @@ def read_observations(
     path: str | os.PathLike[str],
     *,
     time: Column | Sequence[Column] | None = None,
-    columns: Sequence[str | int] | str | None = None,
+    columns: Column | Sequence[Column] | None = None,
     missing: Spellings | Mapping[str, Spellings] = (),
     repeated: str | None = None,
     dayfirst: bool | None = None,
@@ -62,7 +62,8 @@ def read_observations(
         repeated: which of two different values at one time to keep: "first", "last" or "mean".
         dayfirst: whether 01/02/2024 is in February.
         date_format: the dates' format, as for `strptime`, or "excel" for a spreadsheet's day
-            numbers, or "decimal year", or "number" for times that only look like dates.
+            numbers, or "decimal year", or "duration" for hours:minutes, or "number" for times that
+            only look like dates.
         decimal: "." or ",".
         delimiter: one character. " " stands for any run of spaces and tabs.
         encoding: the text's encoding.
@@ -80,7 +81,7 @@ def read_observations(
         )
     if delimiter is not None and len(delimiter) != 1:
         raise ArgumentError(f"`delimiter` must be one character, but got {delimiter!r}.")
-    file, wanted = Path(path).expanduser(), [columns] if isinstance(columns, str) else columns
+    file, wanted = Path(path).expanduser(), [columns] if isinstance(columns, str | int) else columns
     choices = Choices(time, wanted, by, months, ages, _spellings_by_name(missing))
     with file.open("rb") as opened:
         start = opened.read(4)
@@ -124,7 +125,10 @@ def _from_netcdf(file: Path, choices: Choices) -> Rows:
         raise ArgumentError(f"it is damaged, or its times cannot be decoded ({error}).") from None
     vectors = [str(name) for name, array in dataset.variables.items() if array.ndim == 1]
     if time is not None:
-        dataset = dataset.rename({vectors[pick(vectors, time, "time")]: "time"})
+        chosen = vectors[pick(vectors, time, "time")]
+        if chosen != "time" and "time" in (*dataset.variables, *dataset.dims):
+            dataset = dataset.rename(time="unused")
+        dataset = dataset.rename({chosen: "time"})
     dataset = dataset.set_coords([k for k in dataset.data_vars if TIME_NAME.fullmatch(str(k))])
     stations = None
     if by is not None and by is not False:

@@ -108,6 +108,48 @@ PLAIN = {
         [1990, 1991],
         {"a": [1.5, NAN], "b": [22.5, 23.5]},
     ),
+    "an hour that the date has too": (
+        "datetime,x,hour / 2024-01-01T13:00,5,13",
+        ["2024-01-01T13"],
+        {"x": [5]},
+    ),
+    "measurements with the names of times": (
+        "date,HR,Time (min),cases to date / 2024-01-01,100,30,4 / 2024-01-02,105,45,9",
+        ["2024-01-01", "2024-01-02"],
+        {"HR": [100, 105], "Time (min)": [30, 45], "cases to date": [4, 9]},
+    ),
+    "measurements with the names of labels": (
+        "day,sensor,air quality,mean age,y,m / 0,512,3,40,1,2 / 1,515,7,41,1,3",
+        [0, 1],
+        {
+            "sensor": [512, 515],
+            "air quality": [3, 7],
+            "mean age": [40, 41],
+            "y": [1, 1],
+            "m": [2, 3],
+        },
+    ),
+    "a row twice": (
+        "1000 3 5.5 / 1001 7 6.5 / 1001 7 6.5",
+        [1000, 1001],
+        {"y0": [3, 7], "y1": [5.5, 6.5]},
+    ),
+    "a last row with a remark": (
+        "time a / 0 1 / 2 3 the sensor was then cleaned",
+        [0, 2],
+        {"a": [1, 3]},
+    ),
+    "rows that R numbered": ('"time" "a" / "1" 0.5 1 / "2" 1.0 2', [0.5, 1], {"a": [1, 2]}),
+    "numbered rows and the day's end": (
+        '"#","Date Time, GMT-05:00","Temp" / 1,2023-06-13 23:00,20.1 / 2,2023-06-13 24:00,20.5',
+        ["2023-06-13T23", "2023-06-14"],
+        {"Temp": [20.1, 20.5]},
+    ),
+    "series one after the other": (
+        "ID,Time,x / 1,0.5,2.1 / 1,1,3.4 / 2,0.6,1.9 / 2,1.1,3.1",
+        [0.5, 0.6, 1, 1.1],
+        {"1": [2.1, NAN, 3.4, NAN], "2": [NAN, 1.9, NAN, 3.1]},
+    ),
     "a cell of two lines": ('t,x,flag / 1,2,"a / b" / 2,3,c', [1, 2], {"x": [2, 3]}),
 }
 
@@ -135,6 +177,13 @@ TWELVE = " ".join(map(str, range(21, 33)))
             {"5": [1.5, 3.5], "10": [2.5, 4.5]},
         ),
         ("YY MM DD hh x / 96 01 31 23 5", ["1996-01-31T23"], {"x": [5]}),
+        ("time,a / 0:00:01,21.5 / 36:00:00,5", [10**6, 36 * 3600 * 10**6], {"a": [21.5, 5]}),
+        ("t,x / 1,<0.05 / 2,1", [1, 2], {"x": [0.05, 1]}),
+        (
+            "year,week,n / 2020,1,5 / 2020,2,6 / 2021,1,7 / 2021,2,8",
+            [2020, 2021],
+            {"1": [5, 7], "2": [6, 8]},
+        ),
         ("t,x / 1,2.5s / 2,3", [1, 2], {"x": [2.5, 3]}),
         ("t,dir,height / 1,99,99.00 / 2,98,1.07", [1, 2], {"dir": [99, 98], "height": [NAN, 1.07]}),
         (
@@ -221,6 +270,8 @@ def test_a_climate_models_calendar_keeps_its_dates(tmp_path, calendar, days):
     assert list(xr.load_dataset(tmp_path / "b.nc").time.values) == dates
     assert df.scores.rmse(result, data) == df.scores.rmse(plain, data.values)
     assert calendar in df.plot.estimate(result, ys=data).get_xlabel()
+    with pytest.raises(df.ArgumentError, match="The inputs .* cover 2000-02-28"):
+        df.forecast(df.Kalman(), model, ["2000-04-01"])
     with pytest.raises(df.ArgumentError, match="convert_calendar"):
         df.assimilate(df.Kalman(), model, np.array(["2000-03-01"], "M8[D]"), [1.0])
 
@@ -230,7 +281,10 @@ def test_dates_of_a_calendar_in_a_table(read):
     for text in ("year,month,day,x / 2001,2,30,1", "date,x / 2001-02-30,1"):
         with pytest.raises(df.ArgumentError, match="line 2.*`calendar`"):
             read(text)
-        assert read(text, calendar="360_day").times[0] == date
+        assert read(text, calendar="360_day")["2001":"2001"].times[0] == date
+    assert read("date,x / 20010230,1", calendar="360_day").times[0] == date
+    with pytest.raises(df.ArgumentError, match="not a date"):
+        read("year,doy,x / 2001,365,1", calendar="360_day")
     parts = df.Linear(1.0, 1.0), df.Observation(noise=1.0), df.Gaussian(0.0, 1.0)
     model = df.Model(*parts, t0=date, time_unit="month")
     assert df.forecast(df.Kalman(), model, ["2001-03-30"]).times[0] == 1

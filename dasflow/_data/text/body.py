@@ -94,6 +94,16 @@ class Body:
             self._cells[column] = cells, codes
         return self._cells[column]
 
+    def codes(self, column: int) -> np.ndarray:
+        """For each row, which of the column's distinct values it has. Numbers keep their order."""
+        if self.is_numeric(column):
+            return np.unique(self.numbers(column), return_inverse=True)[1]
+        return self.cells(column)[1]
+
+    def repeats(self, *keys: np.ndarray) -> bool:
+        """Whether rows that differ share these keys."""
+        return count_rows(*keys) < len(set(self._texts))
+
     def first(self, column: int) -> Cell:
         row = next(split([(self.lines[0], self._texts[0])], self._delimiter))
         place = self._used[column]
@@ -146,7 +156,9 @@ class Body:
         cells, codes = self.cells(column)
         numbers = []
         for cell in cells:
-            bare = cell.text.rstrip(self._flags).rstrip()
+            bare = (
+                cell.text.rstrip(self._flags).lstrip("".join(set(self._flags) & set("<>"))).strip()
+            )
             if bare != cell.text and is_number(bare) and cell.text not in missing:
                 self.flagged.add(column)
                 cell = cell._replace(text=bare)
@@ -271,6 +283,13 @@ class Body:
         self._replace_lines(filled)
 
 
+def count_rows(*columns: np.ndarray) -> int:
+    """The number of distinct rows."""
+    import pandas
+
+    return len(pandas.DataFrame(dict(enumerate(columns))).drop_duplicates())
+
+
 @functools.cache
 def _quick_parser_rounds() -> bool:
     import pandas
@@ -301,7 +320,8 @@ def _record_lines(lines: Lines, header: Header) -> dict[int, str]:
             len(row) == 1 or words > values + 1 + len(first) // 2
         )
         is_timed = is_data(text) or (text[0].isdigit() and values > 0)
-        if (is_timed and not is_prose) or kept[number].count('"') % 2:
+        is_whole = len(row) >= len(first) and all(is_data(c.text) for c in row[: len(first)])
+        if is_whole or (is_timed and not is_prose) or kept[number].count('"') % 2:
             break
         if values and 2 * values >= len(first) - 1 and not is_prose:
             warn(f"Line {number}, {kept[number][:40]!r}, has no time, so it was left out.")

@@ -19,6 +19,7 @@ _PLAIN = re.compile(r"[-0-9.]*")
 # Marks after a number that say it is estimated, provisional or from another instrument.
 FLAGS = "*#†‡!EeP"
 CLOCK = re.compile(r"\d\d?:\d\d.*")
+_DURATION = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d*)?")
 _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width digits and signs
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -64,11 +65,11 @@ def is_date(text: str) -> bool:
 
 
 def is_data(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text)) or is_missing(text) or is_date(text)
+    return is_value(text) or is_missing(text)
 
 
 def is_value(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text)) or is_date(text)
+    return bool(_NUMBER.fullmatch(text) or _DURATION.fullmatch(text)) or is_date(text)
 
 
 def is_number(text: str) -> bool:
@@ -114,6 +115,12 @@ def to_number(cell: Cell, decimal: str) -> float:
         number = float(re.sub(group, "", text).replace(",", ".").replace("d", "e"))
         if np.isfinite(number):
             return number
+    if cell.text[0] in "<>":
+        raise cell.error(
+            f"is a limit, not a value. To take the limit for the value, set "
+            f"flags={cell.text[0]!r}. "
+            "That or `missing` biases the record, unless the likelihood allows for it."
+        )
     if flagged := re.fullmatch(r"[-+\d.,]*\d ?([^\d.,]{1,3})", cell.text):
         raise cell.error(
             f"is not a number. If {flagged[1]!r} is only a flag, set flags={flagged[1]!r}. If the "

@@ -11,6 +11,7 @@ from ..._errors import ArgumentError
 from .cells import Cell, tidy
 
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{4})(.*)")
+_MIDNIGHT = re.compile(r"(?<=[ T])24:00")  # at the end of its day
 # Of a long column, so many cells are read one by one, to find the format of the rest.
 _SAMPLE = 200
 
@@ -55,6 +56,8 @@ def _each(cells: list[Cell], dayfirst: bool | None, date_format: str | None) -> 
     if date_format is None:
         # pandas would read UTC+2 in the POSIX way, as two hours behind.
         texts = [re.sub(r"(UTC|GMT) ?(?=[+-])", "", text) for text in _year_first(cells, dayfirst)]
+    is_late = np.array([bool(_MIDNIGHT.search(text)) for text in texts])
+    texts = [_MIDNIGHT.sub("00:00", text) for text in texts]
     dates = _parsed(texts, date_format or "ISO8601")
     if date_format is None and np.isnat(dates).any():
         dates = _parsed(texts, "mixed")
@@ -67,7 +70,7 @@ def _each(cells: list[Cell], dayfirst: bool | None, date_format: str | None) -> 
                 "is not a date that can be read. Give `date_format`, as for strptime, or for a "
                 "climate model's dates its `calendar`."
             ) from None
-    return dates
+    return dates + is_late * np.timedelta64(1, "D")
 
 
 def _year_first(cells: list[Cell], dayfirst: bool | None) -> list[str]:

@@ -1,8 +1,8 @@
 """Find the header and the first record among a file's first lines."""
 
-import collections
 import itertools
 import re
+import statistics
 from typing import NamedTuple
 
 from ..._errors import ArgumentError
@@ -69,12 +69,14 @@ def _is_record(row: Row, following: list[Row]) -> bool:
 
 def _first_of_body(rows: list[Row], places: list[int], delimiter: str) -> int:
     """Lines that describe the station can look like records too."""
-    width = collections.Counter(len(rows[k]) for k in places[::-1][:_RUN]).most_common(1)[0][0]
+    # Remarks may follow a record, so it ends with its last number.
+    ends = (max(j for j, cell in enumerate(rows[k]) if is_value(cell.text)) for k in places[-_RUN:])
+    width = statistics.mode([end + 1 for end in ends][::-1])
     for k, row in enumerate(rows):
         below = [place for place in places if place > k]
         is_header = k not in places and len(row) >= width - 1 and _time_names(row)
         is_near = bool(below) and below[0] - k <= _MOST_BELOW_HEADER
-        if is_header and is_near and all(2 * abs(len(rows[j]) - width) <= width for j in below[:2]):
+        if is_header and is_near and all(2 * len(rows[j]) >= width for j in below[:2]):
             return below[0]
     starts_with_value = is_value(rows[places[-1]][0].text)
     for k in places:
@@ -89,6 +91,12 @@ def _time_names(row: Row) -> int:
     return sum(is_of_time(name) or month_of(name) is not None for name in names)
 
 
+def _lacks_first(header: Row, records: list[Row]) -> bool:
+    """A row of months may leave the year without a name, and R does so with the rows' numbers."""
+    counts_rows = [row[0].text for row in records] == [str(k + 1) for k in range(len(records))]
+    return month_of(header[0].text) == 0 or counts_rows
+
+
 def _header(above: list[Row], comments: list[Row], records: list[Row]) -> Row:
     """The row that names the columns. Titles are shorter, and units come below it."""
     first = records[0]
@@ -98,16 +106,16 @@ def _header(above: list[Row], comments: list[Row], records: list[Row]) -> Row:
     timed = [
         row
         for row in itertools.chain(full, fitting)
-        if _time_names(row) and filled_width(row) >= least - (month_of(row[0].text) == 0)
+        if _time_names(row) and filled_width(row) >= least - _lacks_first(row, records)
     ]
     if timed:
         header = max(timed, key=lambda row: (least <= len(row) <= len(first), _time_names(row) > 2))
-        # A row of months may leave the year without a name.
-        return [header[0]._replace(text="year")] * (len(header) < least) + header
+        unnamed = header[0]._replace(text="year" if month_of(header[0].text) == 0 else "")
+        return [unnamed] * (len(header) < least) + header
     named = [row for row in full if not all(c.text[0] in "([" for c in row if c.text)]
     is_second = len(named) > 1 and len(named[-2]) == len(named[-1])
     if is_second and all(_UNIT.fullmatch(cell.text) for cell in named[-1][1:] if cell.text):
         named.pop()
-    if named and (filled_width(named[-1]) >= least or 2 * filled_width(named[-1]) > least + 1):
+    if named and (filled_width(named[-1]) >= least - 1 or 2 * filled_width(named[-1]) > least + 1):
         return named[-1]
     return comments[-1] if comments and comments[-1] in fitting else []

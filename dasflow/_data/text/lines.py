@@ -22,7 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 WORD = re.compile(r'"[^"]*"|[^ \t]+')
-_COMMENT = re.compile(r"\s*\"?(#(?!N/?A)|%|//)+", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*\"?(#(?!N/?A|\"[,;\t])|%|//)+", re.IGNORECASE)
 _NOT_JUST_BLANKS = re.compile(r"[^\s,;|\"]")
 
 

@@ -19,24 +19,28 @@ PARTS = {
     "minute": "minute|min|mi|mm|mn|nn",
     "second": "second|sec|ss",
 }
+_STATION = "(stations?|stn|site|location|gauge|buoy|city|country|platform|sensor|subject|patient)"
+_NUMBER = "id|no|nr|number|code"
 _ROLES = {
     "date": r"(.* )?(date|datum|date ?time|time ?stamp)( (utc|gmt|lst|local|start|end))?"
     r"|yyyy ?mm( ?dd)?( ?hh)?( ?mm)?|time (utc|gmt)",
     "decimal year": r"(dec(imal)?|frac(tion(al)?)?) ?(year|yr|date)|(year|date) "
     r"?(dec|frac)\w*|decimal",
     "age": r"(.* )?(k?yrs?|years?|ka|kyr|ma|cal) ?(bp|b2k)( .*)?|(.* )?before (the )?present.*"
-    r"|(\w+ )?age( .*)?|agebp|bp",
-    "station": r"(stations?|stn|site|location|gauge|buoy|city|country|platform|sensor)"
-    r"( ?(id|no|nr|number|code|name))?|.* station (id|number|name)",
+    r"|(\w+ )?age( .*)?|agebp",
+    "station": rf"{_STATION}( ?({_NUMBER}|name))?|.* station (id|number|name)",
+    "station number": rf"stations?|stn|site|subject|patient|(.* )?{_STATION} ?({_NUMBER})",
     "identifier": r"id|.* id|record|rec ?no|wban|usaf|wmo|name|.* code|eor",
     "place": r"lat(itude)?|lon(g(itude)?)?|elev(ation)?|alt(itude)?",
-    "flag": r".* (cd|qc|attributes)|(.* )?(flags?|quality|qual)( \w+)?|qc( \w+)?|qn( \w+)?",
+    "flag": r".* (qc|attributes)|(.* )?flags?( \w+)?|quality|qual|qc( \w+)?|qn( \w+)?",
+    "remark": r".* (cd|quality|qual)|quality .*",  # a flag, if it holds no numbers
+    "other period": r"(iso ?|epi ?)?(week|wk)( .*)?|quarter|qtr|q|season|pentad|dekad|semester",
 }
 
 
 def plain(name: str) -> str:
     """In lower case, without its unit, and with spaces between its words."""
-    name = re.sub(r"\s*[(\[].*", "", name) or name
+    name = "id" if name == "#" else re.sub(r"\s*[(\[].*", "", name) or name
     return " ".join(re.split(r"[\W_]+", name.lower())).strip()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import ArgumentError, warn
 from ..calendar import from_parts
 from ..tables import TIME_NAME, pick
-from .body import Body
+from .body import Body, count_rows
 from .names import is_a, month_of
 from .time_columns import Parts, counted_parts, find_parts
 from .times import Reading, as_ages, read_times, restates
@@ -43,7 +43,8 @@ class Rows(NamedTuple):
 
 
 def read_rows(body: Body, choices: Choices, reading: Reading) -> Rows:
-    parts = find_parts(body, choices.time)
+    wanted = [pick(body.names, column, "columns") for column in choices.columns or ()]
+    parts = find_parts(body, choices.time, wanted)
     at = next(iter(parts.values()))
     others = [k for k in range(len(body.names)) if k not in parts.values()]
     body.settle_decimal([k for k in range(len(body.names)) if not body.is_dated(k)])
@@ -54,7 +55,7 @@ def read_rows(body: Body, choices: Choices, reading: Reading) -> Rows:
     notes += [f"a column for each {_listed(body, by)}"] if by else []
 
     if choices.columns is not None:
-        kept = [pick(body.names, column, "columns") for column in choices.columns]
+        kept = wanted
     else:
         kept = months or _value_columns(body, [k for k in others if k not in by], times, at, by)
     if left_out := [k for k in others if k not in (*kept, *by)]:
@@ -113,26 +114,35 @@ def _month_columns(body: Body, others: list[int], times: np.ndarray, choices: Ch
     return named if len(named) == 12 else []
 
 
-def _codes(body: Body, column: int) -> np.ndarray:
-    return (
-        np.unique(body.numbers(column), return_inverse=True)[1]
-        if body.is_numeric(column)
-        else body.cells(column)[1]
+def _restarts(body: Body, column: int, times: np.ndarray) -> bool:
+    """Whether time goes back at each change of the column, and nowhere else."""
+    goes_back = times[1:] < times[:-1]
+    is_now_and_then = 0 < 2 * goes_back.sum() <= len(goes_back)
+    return bool(is_now_and_then and np.array_equal(goes_back, np.diff(body.codes(column)) != 0))
+
+
+def _is_flag(name: str) -> bool:
+    return is_a(name, "flag") or is_a(name, "remark")
+
+
+def _is_label(body: Body, column: int, times: np.ndarray) -> bool:
+    """Whether it names or flags the rows. A measurement can have such a name too."""
+    name = body.names[column]
+    roles = [role for role in ("flag", "remark", "station", "identifier") if is_a(name, role)]
+    if not roles or not body.is_numeric(column):
+        return bool(roles)
+    values = body.numbers(column)
+    if roles == ["remark"] or np.any(values % 1 > 0):
+        return bool(np.isnan(values).all())
+    if "flag" in roles or is_a(name, "station number"):
+        return True
+    is_counter = "identifier" in roles and np.all(np.diff(values) == 1)
+    return bool(
+        is_counter
+        or np.all(values == values[0])
+        or body.repeats(times)
+        or _restarts(body, column, times)
     )
-
-
-def _count(*columns: np.ndarray) -> int:
-    """Of the distinct rows."""
-    import pandas
-
-    return len(pandas.DataFrame(dict(enumerate(columns))).drop_duplicates())
-
-
-def _is_label(body: Body, column: int, role: str) -> bool:
-    """Whether it has a name of this role, and words or whole numbers."""
-    if not is_a(body.names[column], role):
-        return False
-    return not body.is_numeric(column) or not np.any(body.numbers(column) % 1 > 0)
 
 
 def _station_columns(
@@ -143,12 +153,17 @@ def _station_columns(
         given = choices.by if isinstance(choices.by, list | tuple) else [choices.by]
         return [pick(body.names, column, "by") for column in given if column is not False]
     wanted = [pick(body.names, column, "columns") for column in choices.columns or ()]
-    others = [k for k in others if k not in wanted and not is_a(body.names[k], "flag")]
-    by = [k for k in others if _is_label(body, k, "station") and _codes(body, k).any()][:1]
+    others = [k for k in others if k not in wanted and not _is_flag(body.names[k])]
+    labels = [k for k in others if _is_label(body, k, times)]
+    by = [
+        k
+        for k in labels
+        if (is_a(body.names[k], "station") and body.codes(k).any()) or _restarts(body, k, times)
+    ][:1]
     for k in others:
-        if k not in by and (body.is_text(k) or _is_label(body, k, "identifier")):
-            keys, own = [times, *(_codes(body, j) for j in by)], _codes(body, k)
-            before, after = _count(*keys), _count(*keys, own)
+        if k not in by and (body.is_text(k) or k in labels):
+            keys, own = [times, *(body.codes(j) for j in by)], body.codes(k)
+            before, after = count_rows(*keys), count_rows(*keys, own)
             # A remark or a row's number would also tell two rows apart, but it would not recur.
             if (
                 after == len(body)
@@ -170,18 +185,17 @@ def _labels(body: Body, by: list[int]) -> np.ndarray:
 def _value_columns(
     body: Body, columns: list[int], times: np.ndarray, at: int, by: list[int]
 ) -> list[int]:
-    stations = [np.zeros(len(body)), *(_codes(body, k) for k in by)]
+    stations = [np.zeros(len(body)), *(body.codes(k) for k in by)]
 
     def is_fixed(column: int) -> bool:
         """Whether it stays the same at each station."""
-        return len(body) > 2 and _count(_codes(body, column), *stations) == _count(*stations)
+        return len(body) > 2 and count_rows(body.codes(column), *stations) == count_rows(*stations)
 
     kept = []
     for k in columns:
         name = body.names[k]
         is_row_number = k == 0 and at > 0 and not name  # as pandas and R write them
-        is_label = any(_is_label(body, k, role) for role in ("station", "identifier", "flag"))
-        if is_row_number or is_label or restates(body, k, times):
+        if is_row_number or _is_label(body, k, times) or restates(body, k, times):
             continue
         if body.is_text(k):
             if not (TIME_NAME.fullmatch(name) or is_fixed(k)):
@@ -193,15 +207,15 @@ def _value_columns(
 
 def _advice(body: Body, parts: Parts, by: list[int], times: np.ndarray) -> str | None:
     """The option that tells rows of one time apart."""
-    keys, options = [times, *(_codes(body, k) for k in by)], []
+    keys, options = [times, *(body.codes(k) for k in by)], []
     longer = counted_parts(body, next(iter(parts.values())))
     if longer is not None and len(longer) > len(parts):
         columns = [_option(body, k) for k in longer.values()]
         options.append(f"If they are the {' and '.join(longer)}, set time={columns}.")
     for k in sorted(set(range(len(body.names))) - {*parts.values(), *by}):
-        own = _codes(body, k)
+        own = body.codes(k)
         is_label = not body.is_numeric(k) or 3 * (own.max() + 1) <= 2 * len(body)
-        if is_label and _count(*keys, own) == len(body) and not is_a(body.names[k], "flag"):
+        if is_label and count_rows(*keys, own) == len(body) and not _is_flag(body.names[k]):
             columns = [_option(body, j) for j in (*by, k)]
             options.append(
                 f"For a series for each {_listed(body, [k])}, set "

@@ -9,7 +9,7 @@ from ..._errors import ArgumentError
 from ..tables import TIME_NAME, pick
 from .body import Body
 from .cells import CLOCK, is_date, is_value
-from .names import PARTS, is_a, month_of, plain
+from .names import PARTS, is_a, is_of_time, month_of, plain
 
 COMPACT = re.compile(
     r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])((0[1-9]|[12]\d|3[01])([0-2]\d([0-5]\d){0,2})?)?"
@@ -35,12 +35,13 @@ _NEXT = {
     "hour": ("minute",),
     "minute": ("second",),
 }
+_UNCLEAR = ("m", "mm", "mn", "hr", "time", "day", "d", "jd")
 
 Parts = dict[str, int]
 
 
-def find_parts(body: Body, time: Any) -> Parts:
-    """The column of each part of the time."""
+def find_parts(body: Body, time: Any, wanted: list[int]) -> Parts:
+    """The column of each part of the time. Those `wanted` as values extend no date."""
     if isinstance(time, list | tuple) and len(time) != 1:
         return _given(body, [pick(body.names, column, "time") for column in time])
     if time is not None:
@@ -51,19 +52,23 @@ def find_parts(body: Body, time: Any) -> Parts:
     years = [k for k, name in enumerate(body.names) if is_a(name, "year")]
     written = [k for k in range(len(body.names)) if is_date(body.first(k).text)]
     for at in [k for k in (*named, *dated) if k in written][:1]:
-        return _extended(body, {"time": at})
+        return _extended(body, {"time": at}, wanted)
     for at in years[:1]:
-        parts = _extended(body, {"year": at})
-        if len(parts) > 1 and body.whole_numbers(at, *RANGES["year"]) is not None:
+        # A lone "y" could be anything.
+        low, high = RANGES["year"] if len(plain(body.names[at])) > 1 else (1000, 2500)
+        is_year = body.whole_numbers(at, low, high) is not None
+        if is_year and len(parts := _extended(body, {"year": at}, [])) > 1:
             return parts
     others = [k for k in range(len(body.names)) if _is_other_time(body, k)]
     dated = [k for k in dated if COMPACT.fullmatch(body.first(k).text) or k == 0]
-    first = next((k for k in range(len(body.names)) if is_value(body.first(k).text)), 0)
+    first = next(
+        (k for k in range(len(body.names)) if is_value(body.first(k).text) or is_clock(body, k)), 0
+    )
     candidates = [k for k in (*named, *dated, *written, *others) if not is_clock(body, k)]
-    at = (candidates or [first])[0]
+    at = (candidates or named or [first])[0]
     if not any(body.names) and at not in written:
         return counted_parts(body, at) or {"time": at}
-    return _extended(body, {"time": at}) if at in (*written, *dated) else {"time": at}
+    return _extended(body, {"time": at}, wanted) if at in (*written, *dated) else {"time": at}
 
 
 def counted_parts(body: Body, at: int) -> Parts | None:
@@ -71,16 +76,17 @@ def counted_parts(body: Body, at: int) -> Parts | None:
     years = body.whole_numbers(at, 1000, 2500)
     parts, columns = {"year": at}, cast(list[Any], [years])
     while years is not None and at + len(parts) < len(body.names) - 1:
-        if len(np.unique(columns, axis=1).T) == len(body):
-            break
         column = at + len(parts)
+        if not body.repeats(*columns) or is_a(body.names[column], "other period"):
+            break
         choices = _NEXT.get(list(parts)[-1], ())
         fitting = {part: body.whole_numbers(column, *RANGES[part]) for part in choices}
         part = next((part for part, values in fitting.items() if values is not None), None)
-        if part is None:
+        values: Any = fitting.get(part or "")
+        if part is None or (part == "day of the year" and np.max(values) <= 53):  # or weeks
             break
         parts[part] = column
-        columns.append(fitting[part])
+        columns.append(values)
     if len(parts) == 1:
         return None
     order: np.ndarray = np.lexsort(columns[::-1])
@@ -90,7 +96,10 @@ def counted_parts(body: Body, at: int) -> Parts | None:
 
 def _is_other_time(body: Body, column: int) -> bool:
     name = body.names[column]
-    is_age = is_a(name, "age") and (plain(name) != "age" or "depth" in plain(body.names[0]))
+    if is_of_time(body.names[0]):
+        return column == 0
+    is_dated_core = "depth" in plain(body.names[0]) or re.search("(?i)bp|b2k|present", name)
+    is_age = is_a(name, "age") and bool(is_dated_core)
     return is_age or is_a(name, "decimal year") or (is_a(name, "year") and len(name) > 1)
 
 
@@ -98,18 +107,33 @@ def is_clock(body: Body, column: int) -> bool:
     return column < len(body.names) and bool(CLOCK.fullmatch(body.first(column).text))
 
 
-def _extended(body: Body, parts: Parts) -> Parts:
+def _extended(body: Body, parts: Parts, wanted: list[int]) -> Parts:
     """With the further parts that the names show. A name can mislead, so the values must fit."""
-    last = next(iter(parts))
-    while True:
+    last, at = next(iter(parts.items()))
+    text = body.first(at).text
+    has_hours = ":" in text or bool(COMPACT.fullmatch(text) and len(text) > 8)
+    while not has_hours:
         free = [k for k in range(len(body.names)) if k not in parts.values()]
         found = [(p, k) for p in _NEXT.get(last, ()) for k in free if _holds(body, k, p, parts)]
+        found = [(p, k) for p, k in found if _is_needed(body, k, parts, wanted)]
         if not found or len(free) == 1:
             break
         last, parts[found[0][0]] = found[0]
     after = parts.get("clock", len(body.names)) + 1
     is_half_day = after < len(body.names) and body.first(after).text in ("AM", "PM")
     return parts | ({"half": after} if is_half_day else {})
+
+
+def _is_needed(body: Body, column: int, parts: Parts, wanted: list[int]) -> bool:
+    """A name such as "HR", "M" or "Time" may be a measurement's, unless the rows need it."""
+    name = plain(body.names[column])
+    is_clear = len(parts) > 1 or is_clock(body, column) or name not in _UNCLEAR
+    is_clear |= name in ("m", "mm", "mn") and any(is_a(other, "day") for other in body.names)
+    if is_clear and (column not in wanted or "time" not in parts):
+        return True
+    return plain(body.names[next(iter(parts.values()))]) == "yyyy" or body.repeats(
+        *map(body.codes, parts.values())
+    )
 
 
 def _holds(body: Body, column: int, part: str, parts: Parts) -> bool:
@@ -158,6 +182,11 @@ def _given(body: Body, columns: list[int]) -> Parts:
 
 
 def _is_within(body: Body, column: int, part: str) -> bool:
+    if is_a(body.names[column], "other period"):
+        raise ArgumentError(
+            f"weeks, quarters and seasons make no date, so `time` cannot take "
+            f"{body.names[column]!r}. Give `by` that column, for a series for each."
+        )
     if body.is_text(column):
         return part == "month"
     values, (low, high) = body.numbers(column), RANGES[part]

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._errors import ArgumentError, warn
-from ..calendar import from_parts, in_calendar
+from ..calendar import from_parts, in_calendar, to_ticks
 from ..tables import TIME_NAME
 from .body import Body
 from .cells import Cell, is_date
 from .dates import to_dates
-from .names import is_a, month_of
+from .names import is_a, month_of, plain
 from .time_columns import COMPACT, RANGES, SECONDS, Parts, is_clock
 
 # Each part counts one unit within a longer one, and starts from this number.
@@ -62,7 +62,9 @@ def restates(body: Body, column: int, times: np.ndarray) -> bool:
     if times.dtype.kind != "M":
         return False
     name = body.names[column]
-    if any(is_a(name, role) for role in ("date", "decimal year")) or is_clock(body, column):
+    is_number = body.is_numeric(column) and not COMPACT.fullmatch(body.first(column).text)
+    is_dated = plain(name) == "date" if is_number else is_a(name, "date")
+    if is_dated or is_a(name, "decimal year") or is_clock(body, column):
         return True
     if not body.is_numeric(column):
         return bool(TIME_NAME.fullmatch(name))
@@ -118,7 +120,7 @@ def _part(body: Body, part: str, column: int) -> np.ndarray:
 
 
 def _as_hhmm(cell: Cell) -> float:
-    if not (found := re.fullmatch(r"(\d\d?):([0-5]\d)(?::([0-5]\d\.?\d*))?", cell.text)):
+    if not (found := re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d\.?\d*))?", cell.text)):
         raise cell.error("is no time of day. Give `date_format`, as for strptime.")
     return 100 * int(found[1]) + int(found[2]) + float(found[3] or 0) / 60
 
@@ -150,9 +152,9 @@ def _days(
     days, is_date = from_parts(
         numbers["year"], numbers.get("month", ones), numbers.get("day", ones), calendar
     )
-    if calendar is None and "day of the year" in numbers:
-        length = from_parts(numbers["year"] + 1, ones, ones, None)[0] - days
-        is_date &= numbers["day of the year"] < 1 + length / np.timedelta64(1, "D")
+    if "day of the year" in numbers:
+        length = to_ticks(from_parts(numbers["year"] + 1, ones, ones, calendar)[0]) - to_ticks(days)
+        is_date &= numbers["day of the year"] < 1 + length / 86_400e6
     for row in np.flatnonzero(~is_date)[:1]:
         text = " ".join(f"{values[row]:g}" for values in numbers.values())
         raise Cell(text, body.lines[row]).error(
@@ -163,13 +165,17 @@ def _days(
 
 def _dates(body: Body, texts: np.ndarray, reading: Reading) -> np.ndarray:
     if reading.calendar is not None:
-        return in_calendar(texts, reading.calendar, "the time column")
+        return in_calendar(texts, reading.calendar, "the time column", reading.date_format)
     return to_dates(texts, body.lines, reading.dayfirst, reading.date_format)
 
 
 def _of_one_column(body: Body, column: int, reading: Reading) -> np.ndarray:
     name, first, date_format = body.names[column], body.first(column), reading.date_format
     is_dated = "date" in name.lower() or is_a(name, "date")
+    if date_format == "duration":
+        cells, codes = body.cells(column)
+        seconds = _in_seconds("clock", np.array([_as_hhmm(cell) for cell in cells])[codes])
+        return np.round(1e6 * seconds).astype("timedelta64[us]")
     if date_format is None and COMPACT.fullmatch(first.text):
         cells = body.cells(column)[0]
         if all(len(c.text) == len(first.text) and COMPACT.fullmatch(c.text) for c in cells):
@@ -187,7 +193,10 @@ def _of_one_column(body: Body, column: int, reading: Reading) -> np.ndarray:
         numbers = body.numbers(column)
     except ArgumentError as error:
         where = str(error).split(" is not")[0]
-        raise ArgumentError(f"{where} is not a time. Check `time` and `date_format`.") from None
+        advice = "Check `time` and `date_format`."
+        if is_clock(body, column):
+            advice = "For hours and minutes without a date, set date_format='duration'."
+        raise ArgumentError(f"{where} is not a time. {advice}") from None
     if date_format == "excel":
         seconds = np.round(numbers * 86_400).astype("timedelta64[s]")
         return np.datetime64("1899-12-30", "us") + seconds
