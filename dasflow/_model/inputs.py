@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._data.calendar import as_dates, calendar_of, from_ticks, to_ticks
+from .._data.calendar import as_dates, as_text, calendar_of, from_ticks, is_dated, to_ticks
 from .._data.read import read_observations
 from .._data.tables import unpack
 from .._errors import ArgumentError
@@ -158,7 +158,5 @@ class Series:
         )
 
     def _shown(self, row: int) -> str:
-        given, time = self._inputs.times[row], f"t = {self.knots[row]:.12g}"
-        return (
-            f"{np.datetime_as_string(given, 'auto')} ({time})" if given.dtype.kind == "M" else time
-        )
+        given, time = self._inputs.times, f"t = {self.knots[row]:.12g}"
+        return f"{as_text(given[[row]])[0]} ({time})" if is_dated(given) else time

@@ -242,6 +242,12 @@ def sharding_of(model: Model) -> NamedSharding | None:
     )
 
 
+def origin_of(model: Model) -> tuple[int, int] | None:
+    """The date from which its time counts and its unit, in microseconds, if it has them."""
+    date = getattr(model._t0, "date", None)
+    return None if date is None or model._unit is None else (date, model._unit)
+
+
 def same_clock(a: Model, b: Model) -> bool:
     """Whether two models start at the same time, and count it in the same unit."""
     return (a._t0, a._unit) == (b._t0, b._unit)

@@ -155,3 +155,15 @@ def test_saving_over_a_file_keeps_its_mode(name, mode, tmp_path):
     (tmp_path / name).chmod(mode)
     df.save(xr.Dataset({"rmse": ("repeat", [1.0])}), tmp_path / name)
     assert (tmp_path / name).stat().st_mode & 0o777 == mode and (tmp_path / name).stat().st_size
+
+
+def test_a_state_is_refused_by_a_model_that_counts_from_another_date(tmp_path):
+    parts = df.Linear(1.0, 1.0, dt=1.0), df.Observation(noise=1.0), df.Gaussian(0.0, 0.0)
+    first, later = (df.Model(*parts, t0=t0, time_unit="day") for t0 in ("2024-01-01", "2024-01-04"))
+    df.save(df.forecast(df.Kalman(), first, ["2024-01-04"]).state, tmp_path / "state.nc")
+    state = df.load(tmp_path / "state.nc")
+    assert np.isclose(
+        df.forecast(df.Kalman(), first, ["2024-01-08"], state=state).variance[0, 0], 7
+    )
+    with pytest.raises(df.ArgumentError, match="another `t0`"):
+        df.forecast(df.Kalman(), later, ["2024-01-08"], state=state)

@@ -141,3 +141,14 @@ GAPPY = pd.DataFrame({"rain": [1, np.nan, 1]}, [0, 1, 2])
 def test_inputs_that_cannot_be_used_are_named(mistake, message):
     with pytest.raises(df.ArgumentError, match=message):
         mistake()
+
+
+def test_a_records_inputs_are_matched_to_the_models_by_name():
+    own, swapped = (
+        df.Inputs([0, 5], [row] * 2, names=list(names))
+        for row, names in (([2, 9], "ab"), ([9, 2], "ba"))
+    )
+    parts = df.Map(lambda t, x, u: u[:1]), df.Observation(noise=1.0), df.Gaussian(0.0, 0.0)
+    assert (
+        df.forecast(df.Kalman(), df.Model(*parts, inputs=own), [1], inputs=swapped).mean[0, 0] == 2
+    )

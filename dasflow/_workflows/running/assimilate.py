@@ -20,7 +20,7 @@ from ..._measurements.likelihoods import Tabulated
 from ..._model.boundary import for_compiling
 from ..._model.external import take_last_error
 from ..._model.inputs import Inputs
-from ..._model.model import Model, dtype_of, sharding_of, state_size
+from ..._model.model import Model, dtype_of, origin_of, sharding_of, state_size
 from ..._model.resolution import check_prior_width
 from ..._model.schedule import from_clock
 from ..._numerics.arguments import instance, is_traced, size
@@ -36,7 +36,7 @@ from .driver import Carry, first_estimate, run_cycles, starting_from
 from .keeping import Save, numbers_kept
 from .preparing import prepared
 from .record import Record, as_record, unobserved_record
-from .result import Result, RunState, structured
+from .result import Result, RunState, check_origin, structured
 
 
 def assimilate(
@@ -135,6 +135,7 @@ def run_record(
     save = instance(save or _NOTHING_MORE, "save", Save, "Save(states=True)")
     if state is not None:
         instance(state, "state", RunState, "the `.state` of an earlier result")
+        check_origin(state, origin_of(model))
     lag = filter.looks_back
     cycles, clocks = make_cycles(model, record, state, lag)
     take_last_error()
@@ -164,7 +165,11 @@ def run_record(
         Result,
         times=from_clock(clocks[lag + 1 :]),
         state=built(
-            RunState, estimate=carry.estimate, cycles=cycles.numbers[0] + done, _clock=clock.ravel()
+            RunState,
+            estimate=carry.estimate,
+            cycles=cycles.numbers[0] + done,
+            _clock=clock.ravel(),
+            _origin=origin_of(model),
         ),
         status=carry.status,
         failed_at=failed_at,

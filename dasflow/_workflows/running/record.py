@@ -19,6 +19,7 @@ from ..._model.model import Model, dtype_of, model_dates, model_times, state_siz
 from ..._model.network import Network
 from ..._numerics.arguments import instance, to_data, to_numpy
 from ..._numerics.memory import check_memory, host_memory
+from ..._numerics.trees import replace
 from ..._structures.layout import is_tree
 from .labels import Labels, labels_for, observed_variables
 from .shaped import is_one_shaped_record, shaped_columns
@@ -46,7 +47,7 @@ class Record(NamedTuple):
 
 def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = None) -> Record:
     """The record in `ts` and `ys`, or in a table that stands for both."""
-    instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
+    inputs = _in_order_of(model.inputs, inputs)
     given, sites = ts if ys is None else ys, None
     if isinstance(given, Network):
         sites = sites_for(for_compiling(model, inputs), given)
@@ -110,11 +111,22 @@ def unobserved_record(model: Model, ts: Any, inputs: Any = None) -> Record:
             model, ts.with_values(np.full(ts.row_times.size, np.nan)), None, None, inputs
         )
     times = model_times(model, ts)
-    instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
+    inputs = _in_order_of(model.inputs, inputs)
     shape = times.size, observation_size(for_compiling(model, inputs))
     check_memory(4 * math.prod(shape), "This forecast", "Use fewer times.", host_memory())
     values = np.broadcast_to(np.array(np.nan, dtype_of(model)), shape)
     return Record(times, values, labels_for(model, model_dates(model, ts), None), None, inputs)
+
+
+def _in_order_of(own: Inputs | None, given: Any) -> Inputs | None:
+    """A record's inputs, with their columns in the order of the model's if they have its names."""
+    instance(given, "inputs", Inputs | None, "Inputs(times, values)")
+    if own is None or given is None or not (own.names and given.names) or own.names == given.names:
+        return given
+    if sorted(set(own.names)) != sorted(given.names):
+        return given
+    order = np.array([given.names.index(name) for name in own.names])
+    return replace(given, values=given.values[:, order], names=own.names)
 
 
 def _has_own_times(value: Any) -> bool:

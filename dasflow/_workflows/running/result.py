@@ -15,7 +15,7 @@ from ..._distributions.gaussian import FactoredGaussian
 from ..._distributions.marginals import Moments, quantiles_of
 from ..._distributions.predictions import Predictions
 from ..._distributions.structured import Structured, flat_of
-from ..._errors import Status
+from ..._errors import ArgumentError, Status
 from ..._model.schedule import from_clock
 from ..._numerics.arguments import is_traced
 from ..._numerics.printing import brief
@@ -41,6 +41,7 @@ class RunState(eqx.Module):
     estimate: Any
     cycles: Int[Array, ""]
     _clock: Float[Array, " 3*(lag+1)"]  # after those of the times that the filter looks back to
+    _origin: tuple[int, int] | None = eqx.field(static=True, default=None, repr=False)
 
     @property
     def time(self) -> Any:
@@ -51,6 +52,15 @@ class RunState(eqx.Module):
 def clock_of(state: RunState) -> Float[Array, " 3*(lag+1)"]:
     """The state's exact time, after those that its filter looks back to."""
     return state._clock
+
+
+def check_origin(state: RunState, origin: tuple[int, int] | None) -> None:
+    """A state's time counts from its model's first date, in that model's unit."""
+    if None not in (state._origin, origin) and state._origin != origin:
+        raise ArgumentError(
+            "`state` is from a model with another `t0` or `time_unit`, so its time would be "
+            "misread. Give this model the same ones: the run goes on from the state's own date."
+        )
 
 
 class Result(eqx.Module):
