@@ -97,7 +97,7 @@ def parameters() -> None:
 
 
 def against_a_grid() -> None:
-    """Bandwidth, inflation and radius together, by gradient and on 10 × 10 × 10 points."""
+    """Bandwidth, inflation and radius together, by `tune` and on 10 × 10 × 10 points."""
     e, fresh = df.experiments.lorenz96(1000), df.experiments.lorenz96(1500)
     e_model = _with(e.model, prior=df.Gaussian(fresh.data(key=jr.key(0))[0][-1], 0.1))
     truth, ys = df.simulate(e_model, e.ts, key=jr.key(200))
@@ -124,10 +124,15 @@ def against_a_grid() -> None:
     header("Search", "Bandwidth", "Inflation", "Radius", "Loss", "RMSE on fresh data", "Seconds")
     found = tuned.params.values(), [best[path].item() for path in grid]
     for name, values, loss, spent in zip(
-        ("gradient", "grid"), found, (tuned.loss, -best.item() / e.ts.size), times, strict=True
+        ("`tune`", "grid"), found, (tuned.loss, -best.item() / e.ts.size), times, strict=True
     ):
         rmse = summary(rmses(fresh, make(*values), seeds(10)))
         row(name, *(f"{x:.3f}" for x in (*values, loss)), rmse, f"{spent:.0f}")
+    for seed in (201, 202):
+        other = df.simulate(e_model, e.ts, key=jr.key(seed))[1]
+        again = df.tune(*arguments[:3], other, params=list(grid), **options)
+        cells = (f"{x:.3f}" for x in (*again.params.values(), again.loss))
+        row("`tune`, another record", *cells, summary(rmses(fresh, again.filter, seeds(10))), "")
 
 
 class Incomplete(eqx.Module):

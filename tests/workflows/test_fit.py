@@ -191,6 +191,7 @@ def test_a_prior_gives_the_conjugate_posterior(prior):
     )
     assert_allclose(tuned.params["mean"], (10 * DRAWS.mean() + 4) / 14, atol=1e-4)
     assert_allclose(tuned.standard_errors()["mean"], 14**-0.5, rtol=1e-3)
+    assert_allclose(tuned.log_likelihood, stats.norm.logpdf(DRAWS, tuned.params["mean"], 2).sum())
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -371,3 +372,14 @@ def test_a_parameter_in_the_inputs_is_refused():
 
     with pytest.raises(df.ArgumentError, match="Scale `u`"):
         fit(model, TIMES, DRAWS, {"scale": 1.0})
+
+
+@pytest.mark.parametrize("filter", [df.Kalman(), df.ExtendedKalman()])
+def test_a_standard_deviation_without_bounds_is_found(filter):
+    """Beyond its best value the loss rises only as a logarithm."""
+    ys = 5 + (DRAWS - 3) / 20
+    tuned = fit(
+        lambda mean, sd: independent(mean, sd**2), TIMES, ys, {"mean": 2.0, "sd": 0.5}, filter
+    )
+    assert tuned.converged
+    assert_allclose(np.abs(flat(tuned.params)), [ys.mean(), ys.std()], rtol=1e-3)

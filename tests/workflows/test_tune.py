@@ -193,3 +193,20 @@ def test_a_setting_with_no_gradient_is_not_called_converged():
 def test_the_result_of_a_lambda_objective_can_be_pickled():
     tuned = tune_nile("model.observation.noise", objective=lambda c: -c.log_likelihood)
     assert pickle.loads(pickle.dumps(tuned)).loss == tuned.loss
+
+
+def test_a_localised_filters_settings_match_a_grid_from_a_diverged_start():
+    e, path = df.experiments.lorenz96(300), "filter.inflation"
+    (_, ys), local = e.data(key=jr.key(1)), df.Localisation(5.0, range(40), period=40)
+    tuned = df.tune(
+        df.LETKF(6, 0.9, localisation=local),
+        e.model,
+        e.ts,
+        ys,
+        params=path,
+        key=KEY,
+        progress=False,
+    )
+    grid = [df.LETKF(6, x, localisation=local) for x in np.arange(1, 1.2, 0.02)]
+    best = min(df.loss(filter, e.model, e.ts, ys, key=KEY) for filter in grid)
+    assert tuned.converged and tuned.loss < best + 0.002 * abs(best)

@@ -27,12 +27,12 @@ class Spread(NamedTuple):
 
 def smooth_spread(landscape: Landscape, x: Point) -> Spread:
     """The inverse of the Hessian, by central differences of the exact gradient."""
-    level = landscape.slope(x)[0] + 0.5
+    here = landscape.slope(x)[0]
 
     def height(point: Point) -> float:
         return landscape.slope(point)[0]
 
-    lengths = [0.1 * reach(landscape, height, x, 0.1 * e, level) for e in np.eye(len(x))]
+    lengths = [0.1 * reach(landscape, height, x, 0.1 * e, here, 0.5) for e in np.eye(len(x))]
     axes = np.diag(np.minimum(lengths, 2.0))
     own, curvatures, turned = principal_axes(_hessian(landscape, x, axes))
     # Again along the principal axes, since a weak one is lost in the errors of the strong.

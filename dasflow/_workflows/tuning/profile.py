@@ -12,7 +12,8 @@ from ..._numerics.arguments import FRACTION, setting, size
 from .landscape import Landscape, Point
 from .optimum import Optimum
 from .quasi_newton import finish
-from .surface import MOST_VARIABLES, lowest_quadratic, simplex_search
+from .simplex import simplex_search
+from .surface import MOST_VARIABLES, lowest_quadratic
 from .trail import Trail
 from .transforms import Entrywise, Logarithmic
 

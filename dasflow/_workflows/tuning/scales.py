@@ -31,30 +31,32 @@ def natural_scales(landscape: Landscape, height: Height, x: Point, here: float) 
         guess = np.where(x == 0, 1, np.abs(x)) * group
         guess = np.minimum(guess, (landscape.high - landscape.low) / 2)
         rise = _WORSE * landscape.problem.cycles * math.sqrt(group.sum())
-        scales[group] = (guess * reach(landscape, height, x, guess, here + rise))[group]
+        scales[group] = (guess * reach(landscape, height, x, guess, here, rise))[group]
     return scales
 
 
-def reach(landscape: Landscape, height: Height, x: Point, step: Point, level: float) -> float:
-    """The multiple of `step` at which the height passes `level` on both sides of `x`.
+def reach(
+    landscape: Landscape, height: Height, x: Point, step: Point, here: float, rise: float
+) -> float:
+    """The multiple of `step` at which the height is `rise` above `here` on both sides of `x`.
 
-    Far from the optimum that is across the valley. A bound counts as a wall. If one side never
+    Far from the optimum that is across the valley. As the far side may rise very slowly, it is at
+    most twice as far as the lowest point on the way. A bound counts as a wall. If one side never
     rises, it is the multiple at which the other does, and if neither does, 1.
     """
-    heights: dict[float, bool] = {}
+    heights: dict[float, float] = {}
 
     def is_above(multiple: float) -> bool:
         if multiple not in heights:
             there = x + multiple * step
             is_outside = (landscape.inside(there) != there).any()
-            heights[multiple] = bool(is_outside or height(there) > level)
-        return heights[multiple]
+            heights[multiple] = np.inf if is_outside else height(there)
+        return heights[multiple] > here + rise
 
-    for sides in (all, any):
-        found = _threshold(lambda m, sides=sides: sides(map(is_above, (m, -m))))
-        if found is not None:
-            return found
-    return 1.0
+    found = _threshold(lambda m: is_above(m) and is_above(-m))
+    found = found or _threshold(lambda m: is_above(m) or is_above(-m)) or 1.0
+    lowest = min(heights, key=heights.__getitem__)
+    return min(found, 2 * abs(lowest)) if heights[lowest] < here - rise else found
 
 
 def _threshold(is_far: Callable[..., bool]) -> float | None:

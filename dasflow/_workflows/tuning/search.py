@@ -5,16 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._filters.exact.kalman import Kalman
+from ..running.preparing import is_localised
 from .descent import descend
 from .landscape import Landscape, Point
 from .quasi_newton import finish, is_smooth
-from .surface import MOST_VARIABLES, Quadratic, lowest_quadratic, simplex_search
+from .simplex import simplex_search
+from .surface import MOST_VARIABLES, Quadratic, lowest_quadratic
 from .trail import OutOfSteps, Trail, Verdict
 
 # A descent has so many steps, and is repeated while the loss still falls.
 STEPS, _MOST_DESCENTS = 60, 4
 # On a rough loss, the lowest point seen stands if it is this close to the fitted optimum.
 _CLOSE = 0.25
+# A localised filter's gradient costs 7 to 10 runs, and far more to compile. For so few of its own
+# settings, a search by values is done sooner.
+_FEW = 3
 
 
 class Ending(NamedTuple):
@@ -29,6 +34,12 @@ def is_linear(landscape: Landscape) -> bool:
     """Whether the filter is Kalman's, whose loss is smooth however long the record."""
     problem = landscape.problem
     return type(problem.runs[0].filter) is Kalman and problem.may_be_smooth
+
+
+def spares_gradient(landscape: Landscape) -> bool:
+    """Whether only a few of a localised filter's own settings are tuned."""
+    is_own = landscape.size <= _FEW and all(k.startswith("filter.") for k, _ in landscape.entries)
+    return is_own and is_localised(landscape.problem.runs[0].filter)
 
 
 def search(
@@ -47,13 +58,13 @@ def search(
 def _by_default(landscape: Landscape, trail: Trail, x: Point, gradient: Point | None) -> Ending:
     # Given a number of steps, the search spends no runs on a surface beyond them.
     may_fit = trail.most is None and landscape.size <= MOST_VARIABLES
-    if is_linear(landscape):
-        trail.add(x, landscape.slope(x)[0])
-        if is_smooth(landscape, x):
-            return Ending(finish(landscape, trail), is_smooth=True)
+    if is_linear(landscape) and trail.add(x, *landscape.slope(x)):
+        return Ending(finish(landscape, trail), is_smooth=True)
     if gradient is None or (may_fit and not gradient.all()):
         trail.add(x, landscape.height(x))
-        simplex_search(landscape, trail)
+        verdict = simplex_search(landscape, trail)
+        if spares_gradient(landscape):
+            return Ending(verdict, is_smooth=False)
         reason = "there is no gradient, and no quadratic fits the loss around the best point"
         return _on_surface(landscape, trail, Verdict(False, reason))
     if landscape.problem.may_be_smooth and not is_linear(landscape) and trail.left > 3:
@@ -89,6 +100,9 @@ def _on_surface(landscape: Landscape, trail: Trail, otherwise: Verdict) -> Endin
         if trail.steps[-1].height > lowest + max(6 * quadratic.noise, 0.5):
             return Ending(otherwise, is_smooth=False)
         trail.prefer_last()
+    for place in np.flatnonzero(quadratic.is_flat)[:1]:
+        reason = f"the loss hardly depends on {landscape.entries[place][0]} around the best point"
+        return Ending(Verdict(False, reason), False, quadratic)
     within = max(blur, quadratic.distance(trail.best.x))
     reason = (
         f"a quadratic through the rough loss puts the optimum within {within:.1g} standard errors"

@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from .landscape import Landscape, Point
 from .scales import reach
-from .trail import Trail
 
 Matrix = Float[np.ndarray, "free free"]
 
@@ -74,8 +73,8 @@ def lowest_quadratic(
     here = landscape.height(x)
     noise = _noise(landscape, x, 1e-3 * np.eye(n) if axes is None else 0.03 * axes, rng)
     if axes is None:
-        level = here + max(_RISE, _RISE_OVER_NOISE * noise)
-        lengths = [reach(landscape, landscape.height, x, 0.1 * e, level) for e in np.eye(n)]
+        rise = max(_RISE, _RISE_OVER_NOISE * noise)
+        lengths = [reach(landscape, landscape.height, x, 0.1 * e, here, rise) for e in np.eye(n)]
         axes = np.diag(np.minimum(0.1 * np.array(lengths), _longest(landscape)))
     points, heights = np.empty((0, n)), np.empty(0)
     wider_misfit = np.inf
@@ -111,26 +110,6 @@ def lowest_quadratic(
         if length > 1:  # the noise is often less near the optimum
             noise = _noise(landscape, x, 0.05 * axes, rng)
     return None
-
-
-def simplex_search(landscape: Landscape, trail: Trail) -> None:
-    """Come near the optimum by Nelder and Mead's method, where there is no gradient to follow."""
-    from scipy.optimize import minimize
-
-    def height(x: Point) -> float:
-        trail.add(x, landscape.height(x))
-        return trail.steps[-1].height
-
-    x = trail.best.x
-    steps = np.diag(np.where(x + 0.5 <= landscape.high, 0.5, -0.5))
-    options = {
-        "initial_simplex": landscape.inside(np.vstack([x, x + steps])),
-        "maxfev": 60 * len(x),
-        "xatol": 0.01,
-        "fatol": np.inf,
-    }
-    bounds = np.column_stack([landscape.low, landscape.high])
-    minimize(height, x, method="Nelder-Mead", bounds=bounds, options=options)
 
 
 def _longest(landscape: Landscape) -> Point:

@@ -24,7 +24,7 @@ from .loss import plan_runs
 from .optimum import Optimum
 from .parameters import parameters_of
 from .scales import natural_scales
-from .search import is_linear, search
+from .search import is_linear, search, spares_gradient
 from .starts import further_starts
 from .surface import MOST_VARIABLES
 from .trail import Trail
@@ -112,7 +112,7 @@ def tune(
     landscape = Landscape(problem, first)
     if landscape.size == 0:
         raise ArgumentError("Nothing is left to tune: `bounds` and `fixed` hold every number.")
-    height, gradient = _first_slope(landscape, optimiser)
+    height, gradient = _first_slope(landscape, optimiser, steps)
     if not np.isfinite(height):
         for run, record in zip(runs, records * repeats, strict=True):
             finished(run_record(*given, record, run.key), given.filter)
@@ -139,8 +139,12 @@ def tune(
     return best
 
 
-def _first_slope(landscape: Landscape, optimiser: Any) -> tuple[float, Point | None]:
+def _first_slope(
+    landscape: Landscape, optimiser: Any, steps: int | None
+) -> tuple[float, Point | None]:
     """The gradient is None where the model has none, as with draws of whole numbers."""
+    if optimiser is None and steps is None and spares_gradient(landscape):
+        return landscape.height(landscape.start), None
     can_do_without = optimiser is None and landscape.size <= MOST_VARIABLES
     try:
         height, gradient = landscape.slope(

@@ -48,6 +48,14 @@ class Tuned:
     starts: tuple["Tuned", ...] = ()
     _optimum: Optimum | None = None
 
+    @property
+    def log_likelihood(self) -> float:
+        """The total after the burn-in, without any priors, by which to compare models."""
+        optimum = self._found
+        optimum.check_is_likelihood("Log-likelihoods")
+        log_prior = optimum.landscape.problem.parameters.log_prior(optimum.values)
+        return -optimum.height - float(log_prior)
+
     def standard_errors(self) -> dict[str, Any]:
         """By path, in each parameter's own units and shape, from the total likelihood.
 
