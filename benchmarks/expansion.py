@@ -3,6 +3,7 @@
 `twins` keeps each finished twin in output/expansion, and skips those on a second run.
 """
 
+import dataclasses
 import functools
 import json
 
@@ -25,7 +26,10 @@ TWINS = 20
 @functools.cache
 def _experiment() -> df.experiments.Experiment:
     FOLDER.mkdir(parents=True, exist_ok=True)
-    return df.experiments.sudden_expansion()
+    experiment = df.experiments.sudden_expansion()
+    # BIC picks 20 to 30 components here, and takes minutes for each analysis to do so.
+    fixed = df.GMMDO(10_000, 20, df.EM(25, restarts=1))
+    return dataclasses.replace(experiment, filters={**experiment.filters, "gmm-do": fixed})
 
 
 @functools.cache

@@ -70,7 +70,7 @@ def diagnose(result: Result, *, burn_in: int = 0, plot: bool = True) -> Diagnosi
     if rows.size == 0:
         findings.append(_Finding("No cycle with data is left to judge."))
     elif result.innovations is None:
-        advice = "Run again with save=Save(innovations=True)."
+        advice = "Run `assimilate` with save=Save(innovations=True)."
         findings.append(_Finding(f"The fit to the data was not checked. {advice}"))
     else:
         z = np.array(result.innovations, float)[rows]
