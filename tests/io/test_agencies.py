@@ -307,3 +307,9 @@ def test_saved_netcdf_follows_cf(read, tmp_path):
     assert (raw.time.standard_name, raw.time.axis) == ("time", "T") and "since" in raw.time.units
     for name, variable in raw.variables.items():
         assert re.fullmatch(r"[A-Za-z]\w*", name) and variable.attrs["long_name"]
+
+
+def test_spellings_of_one_station_are_joined_or_named(read):
+    assert read("site,t,x / Zu\u0308rich,1,2 / Z\u00fcrich,2,3 / B,1,4").names == ("Zürich", "B")
+    with pytest.warns(UserWarning, match="'Bern' and 'BERN.' were taken for two"):
+        read("site,t,x / Bern,1,2 / BERN.,2,3")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import ArgumentError, warn
+from ..._errors import ArgumentError
 from .cells import (
     CLOCK,
     FLAGS,
@@ -26,8 +26,8 @@ from .cells import (
 )
 from .header import Header, filled_width
 from .lines import WHITESPACE, WORD, Lines, split
+from .records import aligned, record_lines
 
-_DIGIT = re.compile(r"\d")
 _SPELLINGS = sorted(
     {case(text) for text in MISSING for case in (str, str.upper, str.title)} | {"NaN"}
 )
@@ -44,7 +44,7 @@ class Body:
 
     def __init__(self, lines: Lines, header: Header, decimal: str | None, flags: str):
         self._delimiter, self._flags = lines.delimiter, FLAGS + flags
-        kept = _record_lines(lines, header)
+        kept = record_lines(lines, header)
         self._texts, self.lines = list(kept.values()), np.fromiter(kept, int)
         self._width = max(len(header.names), *map(len, header.records))
         self._decimal, self._is_settled = (
@@ -273,7 +273,7 @@ class Body:
             unclear = np.flatnonzero(self._frame[width - 1].isna()).tolist()
             short = [k for k in unclear if len(WORD.findall(self._texts[k])) < width]
             full = next((text for text in self._texts if len(WORD.findall(text)) == width), "")
-            filled = {k: _aligned(self._texts[k], full) for k in short}
+            filled = {k: aligned(self._texts[k], full) for k in short}
             wrong += self._rows([k for k, text in filled.items() if text is None])
         for row in sorted(wrong, key=lambda row: row[0].line)[:1]:
             raise ArgumentError(
@@ -301,45 +301,8 @@ def _quick_parser_rounds() -> bool:
     )
 
 
-def _record_lines(lines: Lines, header: Header) -> dict[int, str]:
-    """From the first record to the last, less the lines that have no digit."""
-    first = header.records[0]
-    kept = lines.plain.copy()
-    for number in lines.worded:
-        if not _DIGIT.search(kept[number]) and kept[number].count('"') % 2 == 0:
-            del kept[number]
-    for number in range(first[0].line):
-        kept.pop(number, None)
-    place = next(k for k, cell in enumerate(first) if is_value(cell.text))
-    for number in list(kept)[:0:-1]:
-        row = next(split([(number, kept[number])], lines.delimiter))
-        text = row[place].text if place < len(row) else "no cell"
-        values = sum(is_value(cell.text) for cell in row)
-        words = sum(not is_data(cell.text) for cell in row)
-        is_prose = lines.delimiter == WHITESPACE and (
-            len(row) == 1 or words > values + 1 + len(first) // 2
-        )
-        is_timed = is_data(text) or (text[0].isdigit() and values > 0)
-        is_whole = len(row) >= len(first) and all(is_data(c.text) for c in row[: len(first)])
-        if is_whole or (is_timed and not is_prose) or kept[number].count('"') % 2:
-            break
-        if values and 2 * values >= len(first) - 1 and not is_prose:
-            warn(f"Line {number}, {kept[number][:40]!r}, has no time, so it was left out.")
-        del kept[number]
-    return kept
-
-
 def _first_guess(header: Header, delimiter: str) -> str:
     try:
         return decimal_mark((cell for row in header.records for cell in row), delimiter)
     except ArgumentError:
         return ",."[delimiter != ";"]
-
-
-def _aligned(text: str, full: str) -> str | None:
-    """A row of fixed widths with NA for its blanks. None unless it lines up with the `full` one."""
-    ends = [word.end() for word in WORD.finditer(full)]
-    words = {word.end(): word[0] for word in WORD.finditer(text)}
-    if "  " not in full or not set(words) <= set(ends):
-        return None
-    return " ".join(words.get(end, "NA") for end in ends)

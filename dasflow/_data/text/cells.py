@@ -121,7 +121,7 @@ def to_number(cell: Cell, decimal: str) -> float:
             f"flags={cell.text[0]!r}. "
             "That or `missing` biases the record, unless the likelihood allows for it."
         )
-    if flagged := re.fullmatch(r"[-+\d.,]*\d ?([^\d.,]{1,3})", cell.text):
+    if flagged := re.fullmatch(r"[-+\d.,]*\d ?([^\d.,-]{1,3})", cell.text):
         raise cell.error(
             f"is not a number. If {flagged[1]!r} is only a flag, set flags={flagged[1]!r}. If the "
             "cell holds no value, add it to `missing`."

@@ -1,5 +1,6 @@
 """Give each column of a table its role, and make one record of them."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -175,10 +176,16 @@ def _station_columns(
 
 
 def _labels(body: Body, by: list[int]) -> np.ndarray:
-    columns = [
-        np.array([cell.text for cell in cells], object)[codes]
-        for cells, codes in map(body.cells, by)
-    ]
+    """The name of each row's station."""
+    columns = []
+    for cells, codes in map(body.cells, by):
+        texts = [unicodedata.normalize("NFKC", cell.text) for cell in cells]
+        spellings: dict[str, str] = {}
+        for text in texts:
+            other = spellings.setdefault(text.casefold().rstrip("."), text)
+            if other != text:
+                warn(f"{other[:40]!r} and {text[:40]!r} were taken for two stations.")
+        columns.append(np.array(texts, object)[codes])
     return sum((" " + column for column in columns[1:]), columns[0])
 
 
