@@ -6,13 +6,16 @@ SOURCE ?= -e .
 RELEASED = 30f0a19
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint interface docs pictures
+.PHONY: demo test test-all quick lint interface docs pictures
 
 demo: $(VENV)/.installed
 	$(BIN)/dasflow run lynx_hare --filter agm --output output \
 		--tune filter.bandwidth model.observation.noise model.dynamics.diffusion
 
 test: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
+
+test-all: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4
 
 quick: $(VENV)/.installed-dev
@@ -40,5 +43,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q $(SOURCE)"[dev]"
+	$(BIN)/python -m pip install -q --no-compile $(SOURCE)"[dev]"
 	touch $@ $(VENV)/.installed

@@ -33,8 +33,17 @@ def float32():
 
 # What is most likely to differ between versions of JAX, NumPy, pandas and xarray.
 QUICK = re.compile(
-    r"test_(cli|layers|plot|read|store|format2)\.py|README|under_shard_map|checkpoints_resume\[2"
+    r"test_(cli|layers|plot|read|agencies|store|format2)\.py|README|under_shard_map|checkpoints_resume\[2"
     r"|test_follows_the_kalman_filter|test_gradient_under_jit_and_vmap\[(LETKF|MixtureFilter)\]"
+)
+
+
+# Dear tests of variants, whose main form `make test` checks. `make test-all` adds them.
+SLOW = re.compile(
+    r"test_gradient_under_jit_and_vmap\[(ETKF|AGM-repaired|EGMF-Reich|ParticleFilter-optimal"
+    r"|MollifiedEnKF|ContinuousEnKF|GMMDO|GaussianSum|ExtendedKalmanBucy)\]"
+    r"|debugging_modes\[filter1-<lambda>|more_than_a_gradient\[optimiser1|bias_the_errors\[window"
+    r"|test_do_spread_on_the_flow|test_pair\[(looking_back|sweeping)"
 )
 
 
@@ -43,3 +52,5 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if QUICK.search(item.nodeid):
             item.add_marker(pytest.mark.quick)
+        if SLOW.search(item.nodeid):
+            item.add_marker(pytest.mark.slow)
