@@ -200,7 +200,9 @@ def uneven_network() -> None:
         localisation = df.Localisation(radius, range(40), period=40, taper=taper)
         return df.LETKF(8, inflation, localisation=localisation)
 
-    grid = itertools.product(np.arange(1.01, 1.085, 0.01), (3.0, 4.0, 5.0, 6.0, 7.0, 8.5))
+    grid = itertools.product(
+        np.arange(1.01, 1.085, 0.01), (3.0, 4.0, 5.0, 6.0, 7.0, 8.5, 10.0, 12.0)
+    )
     scalars = min(grid, key=lambda point: np.mean(rmses(e, make(*point), range(4))))
     start = make(np.full(40, scalars[0]), 1.25 * scalars[1], df.LearnedTaper(7))
     paths = ["filter.inflation", "filter.localisation.taper"]

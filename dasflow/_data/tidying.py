@@ -34,7 +34,8 @@ def blanked(rows: Rows, missing: Callable[[str], list[str]]) -> Rows:
         is_everywhere = all(code < -9 for code in distinct) or len(suspects) > 20
         option = (shown if len(distinct) == 1 else f"[{shown}]") if is_everywhere else suspects
         warn(f"The file holds {shown}. If that means no value, set missing={option}.")
-    return rows._replace(values=without_fill(rows.values))
+    is_huge = np.fmax.reduce(rows.values, axis=None, initial=0) > 1e30
+    return rows._replace(values=without_fill(rows.values)) if is_huge else rows
 
 
 def _holds(values: np.ndarray, code: float) -> np.ndarray:
@@ -43,7 +44,9 @@ def _holds(values: np.ndarray, code: float) -> np.ndarray:
 
 def _suspects(values: np.ndarray) -> list[float]:
     """The usual codes, and a run of nines or a -1 that lies far from all else."""
-    codes: list[float] = [code for code in _SURE_CODES if _holds(values, code).any()]
+    codes: list[float] = []
+    if values.size and values.min() < -99:
+        codes = [code for code in _SURE_CODES if _holds(values, code).any()]
     for end in {values.min(), values.max()} if values.size else ():
         code = float(f"{end:.7g}")
         if code in codes or not (code == -1 or _NINES.fullmatch(f"{code:.7g}")):

@@ -313,3 +313,9 @@ def test_spellings_of_one_station_are_joined_or_named(read):
     assert read("site,t,x / Zu\u0308rich,1,2 / Z\u00fcrich,2,3 / B,1,4").names == ("Zürich", "B")
     with pytest.warns(UserWarning, match="'Bern' and 'BERN.' were taken for two"):
         read("site,t,x / Bern,1,2 / BERN.,2,3")
+
+
+def test_a_flag_far_down_a_table_with_decimal_commas(read):
+    """pandas reads in chunks, so the column is numbers at first and text later."""
+    values = read("t;x / " + "".join(f"{k};1,25\n" for k in range(300_000)) + "300000;2,5*").values
+    assert (values[:-1] == 1.25).all() and values[-1] == 2.5

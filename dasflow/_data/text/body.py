@@ -3,6 +3,7 @@
 import functools
 import io
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -75,9 +76,11 @@ class Body:
 
     def texts(self, column: int) -> np.ndarray:
         """As they stand in the file, with leading zeros."""
+        from pandas.api.types import infer_dtype
+
         place = self._used[column]
         values = self._frame[place]
-        if values.dtype.kind in "fiub":
+        if infer_dtype(values) != "string":  # it, or some chunk of it, was read as numbers
             values = self._parsed(dtype=str, usecols=[place])[place]
         return values.fillna("").to_numpy(object)
 
@@ -190,12 +193,11 @@ class Body:
         data = "\n".join(self._texts).encode(errors="replace")
         for is_last_try in (False, True):
             try:
-                return pandas.read_csv(
+                return _read_quietly(
                     io.BytesIO(data),
                     names=range(self._width),
                     skipinitialspace=True,
                     keep_default_na=False,
-                    low_memory=False,
                     **options,
                 )
             except pandas.errors.ParserError:
@@ -281,6 +283,13 @@ class Body:
                 "Quote cells that hold the delimiter, and write NA for a missing one."
             )
         self._replace_lines(filled)
+
+
+def _read_quietly(file: io.BytesIO, **options: Any) -> Any:
+    import pandas
+
+    with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
+        return pandas.read_csv(file, **options)
 
 
 def count_rows(*columns: np.ndarray) -> int:
