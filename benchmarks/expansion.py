@@ -132,6 +132,7 @@ def twins() -> None:
         "Outside the modes",
         "Spread",
         "Wrong wall",
+        "Truth unsettled by",
     )
     for seed, (truth, ys, key) in zip(
         seeds(TWINS), draw_twins(experiment, seeds(TWINS)), strict=True
@@ -141,12 +142,21 @@ def twins() -> None:
             file.write_text(json.dumps({k: _scores(k, truth, ys, key) for k in experiment.filters}))
         ours, baseline = (json.loads(file.read_text())[k] for k in ("gmm-do", "esse-do"))
         ratios.append(baseline["rmse"] / ours["rmse"])
+        runs = _monte_carlo()[-1]
+        unsettled = _rms(truth[-1] - np.median(runs[_wall(runs) == _wall(truth[-1])], axis=0))
         weighted = _rms(_bayes(np.asarray(ys)) - truth[-1])
         errors = [
             f"{x:.4f}"
             for x in (baseline["rmse"], ours["rmse"], weighted, ours["outside"], ours["spread"])
         ]
-        row(seed, *errors[:2], f"{ratios[-1]:.2f}", *errors[2:], f"{ours['wrong wall']:.1%}")
+        row(
+            seed,
+            *errors[:2],
+            f"{ratios[-1]:.2f}",
+            *errors[2:],
+            f"{ours['wrong wall']:.1%}",
+            f"{unsettled:.4f}",
+        )
     print(f"\nRatio: {summary(ratios, 1)}. GMM-DO loses {np.sum(np.less(ratios, 1))} of {TWINS}.")
 
 

@@ -154,7 +154,7 @@ def _date(parts: list[int], calendar: str) -> Any:
     import cftime
 
     try:  # xarray knows a calendar by the class of its dates
-        kind = type(cftime.num2date(0, _TICKS, calendar))
+        kind: Any = type(cftime.num2date(0, _TICKS, calendar))
     except ValueError:
         raise ArgumentError(
             f"`calendar` must be one of CF's, such as '360_day' or 'noleap', but got {calendar!r}."
