@@ -284,3 +284,12 @@ def test_a_standard_deviation_without_bounds_is_found(filter):
     )
     assert tuned.converged
     assert_allclose(np.abs(flat(tuned.params)), [ys.mean(), ys.std()], rtol=1e-3)
+
+
+def test_an_objective_that_falls_by_many_orders_is_finished():
+    def model(root):
+        return df.Model(df.Linear(1.0), df.Observation(noise=1.0), df.Gaussian(root + root**3, 0.0))
+
+    tuned = fit(model, TIMES, DRAWS, {"root": 100.0}, objective=lambda c: (c.mean - c.y) ** 2)
+    assert tuned.converged
+    assert_allclose(tuned.model.prior.mean, DRAWS.mean(), rtol=1e-3)

@@ -138,6 +138,10 @@ class Landscape:
     def start(self) -> Point:
         return self._own(self._base)
 
+    def described(self, distance: float) -> str:
+        """A distance from the optimum. Only a likelihood has standard errors."""
+        return f"within {distance:.1g} standard errors" if self.problem.is_likelihood else "here"
+
     def inside(self, x: Point) -> Point:
         return np.clip(x, self.low, self.high)
 

@@ -54,7 +54,7 @@ def finish(landscape: Landscape, trail: Trail) -> Verdict:
         _descend(landscape, trail, lengths)
         x, height = trail.best.x, trail.best.height
         if landscape.size > MOST_MEASURED:
-            if before - height <= max(_GAIN, _rounding(landscape, height)):
+            if before - height <= _negligible(landscape, height):
                 return Verdict(True, "L-BFGS, started afresh, could not lower the loss")
             continue
         local = _measured(landscape, x, lengths)
@@ -64,7 +64,7 @@ def finish(landscape: Landscape, trail: Trail) -> Verdict:
         if local.downhill is not None and _escaped(landscape, trail, local.downhill):
             continue
         there = landscape.inside(x + local.newton)
-        is_close = local.gain < _GAIN
+        is_close = local.gain < _enough(landscape, height)
         if trail.left > 0 or not is_close:
             trail.add(there, landscape.slope(there)[0])
             if trail.steps[-1].height <= height + _rounding(landscape, height):
@@ -72,13 +72,25 @@ def finish(landscape: Landscape, trail: Trail) -> Verdict:
         for place in np.flatnonzero(is_close & local.is_idle & ~landscape.is_of_module)[:1]:
             return Verdict(False, f"{landscape.entries[place][0]} does not change the loss")
         if is_close:
-            distance = f"{np.sqrt(2 * local.gain):.1g} standard errors"
-            return Verdict(True, f"by the exact gradient, the optimum is within {distance}")
+            distance = landscape.described(np.sqrt(2 * local.gain))
+            return Verdict(True, f"the exact gradient puts the optimum {distance}")
     return Verdict(False, "quasi-Newton steps stalled before the gradient vanished")
 
 
+def _enough(landscape: Landscape, height: float) -> float:
+    """The gain that is left at convergence. Other losses have only their size to go by."""
+    share = 1 if landscape.problem.is_likelihood else abs(height) / landscape.problem.cycles
+    return _GAIN * float(np.clip(share, landscape.rounding, 1))
+
+
 def _rounding(landscape: Landscape, height: float) -> float:
-    return 8 * landscape.rounding * max(abs(height), landscape.problem.cycles)
+    """A log-likelihood near zero is still a sum of terms near 1."""
+    least = landscape.problem.cycles if landscape.problem.is_likelihood else 0
+    return 8 * landscape.rounding * max(abs(height), least)
+
+
+def _negligible(landscape: Landscape, height: float) -> float:
+    return max(_enough(landscape, height), _rounding(landscape, height))
 
 
 def _descend(landscape: Landscape, trail: Trail, lengths: Point) -> None:
@@ -104,12 +116,12 @@ def _descend(landscape: Landscape, trail: Trail, lengths: Point) -> None:
 
     def stop_when_settled(intermediate_result: object) -> None:
         ends.append(best[0])
-        if len(ends) > 2 and ends[-3] - ends[-1] < max(_GAIN, _rounding(landscape, best[0])):
+        if len(ends) > 2 and ends[-3] - ends[-1] < _negligible(landscape, best[0]):
             raise StopIteration
 
     ends = [first]
     bounds = np.column_stack([landscape.low - origin, landscape.high - origin]) / lengths[:, None]
-    options = {"maxfun": _MOST_STEPS, "maxls": 8, "maxcor": 30, "ftol": 0, "gtol": 1e-4 / unit}
+    options = {"maxfun": _MOST_STEPS, "maxls": 8, "maxcor": 30, "ftol": 0, "gtol": 0}
     minimize(
         height,
         np.zeros_like(origin),
@@ -167,7 +179,7 @@ def principal_axes(hessian: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, ...]:
 def _escaped(landscape: Landscape, trail: Trail, direction: Point) -> bool:
     """Leave a saddle, or the plain on which the logarithm of a tiny variance lies."""
     origin, level = trail.best.x, trail.best.height
-    margin = max(_GAIN, _rounding(landscape, level))
+    margin = _negligible(landscape, level)
     for multiple in (0.25, 1, 2, 4, 6, 9, 12, 16, 20, 25, 30):
         x = landscape.inside(origin + multiple * direction)
         trail.add(x, landscape.slope(x)[0])

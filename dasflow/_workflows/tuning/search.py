@@ -103,8 +103,6 @@ def _on_surface(landscape: Landscape, trail: Trail, otherwise: Verdict) -> Endin
     for place in np.flatnonzero(quadratic.is_flat)[:1]:
         reason = f"the loss hardly depends on {landscape.entries[place][0]} around the best point"
         return Ending(Verdict(False, reason), False, quadratic)
-    within = max(blur, quadratic.distance(trail.best.x))
-    reason = (
-        f"a quadratic through the rough loss puts the optimum within {within:.1g} standard errors"
-    )
+    distance = landscape.described(max(blur, quadratic.distance(trail.best.x)))
+    reason = f"a quadratic through the rough loss puts the optimum {distance}"
     return Ending(Verdict(True, reason), False, quadratic)
