@@ -34,15 +34,19 @@ def float32():
 # What is most likely to differ between versions of JAX, NumPy, pandas and xarray.
 QUICK = re.compile(
     r"test_(cli|layers|plot|read|agencies|store|format2)\.py|README|under_shard_map|checkpoints_resume\[2"
-    r"|test_follows_the_kalman_filter|test_gradient_under_jit_and_vmap\[(LETKF|MixtureFilter)\]"
+    r"|test_follows_the_kalman_filter\[(Kalman|EnKF|LETKF|ParticleFilter|AGM|EGMF|MixtureFilter"
+    r"|LookBack|Var4D|GridFilter)\]"
+    r"|test_gradient_under_jit_and_vmap\[(LETKF|MixtureFilter)\]"
 )
 
 
-# Dear tests of variants, whose main form `make test` checks. `make test-all` adds them.
+# Dear tests, mostly of variants whose main form `make test` checks. `make test-all` adds them.
 SLOW = re.compile(
     r"test_gradient_under_jit_and_vmap\[(ETKF|AGM-repaired|EGMF-Reich|ParticleFilter-optimal"
-    r"|MollifiedEnKF|ContinuousEnKF|GMMDO|GaussianSum|ExtendedKalmanBucy)\]"
-    r"|debugging_modes\[filter1-<lambda>|more_than_a_gradient\[optimiser1|bias_the_errors\[window"
+    r"|MollifiedEnKF|ContinuousEnKF|GMMDO|GaussianSum|ExtendedKalmanBucy|EGMF|RankHistogram"
+    r"|MaximumEntropy)\]|test_the_same_over_two_processes|closes_over\[options1"
+    r"|smoothers_on_average\[filter1-None"
+    r"|debugging_modes\[filter1|more_than_a_gradient\[optimiser1|bias_the_errors\[window"
     r"|test_do_spread_on_the_flow|test_pair\[(looking_back|sweeping)"
 )
 
