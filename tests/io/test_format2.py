@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import cftime
 import jax.random as jr
 import numpy as np
 from numpy.testing import assert_allclose
@@ -26,3 +27,14 @@ def test_a_structured_result_with_predictions_opens_and_its_window_resumes():
     assert_allclose(stored.mean["b"], exact.mean["b"][:3])
     assert_allclose(stored.predictions.variance, exact.predictions.variance[:3])
     assert_allclose(run(FILTER, start, [4], state=stored.state).mean["a"], exact.mean["a"][3:])
+
+
+def test_a_stored_run_in_a_climate_calendar_opens_and_goes_on():
+    """A random walk from 0 with unit variances, seen at 2 and then 3."""
+    result = df.load(Path(__file__).parent / "format2/calendar.nc")
+    assert result.dates[-1] == cftime.Datetime360Day(2001, 2, 30)
+    assert_allclose(result.mean[:, 0], [1, 2.2], rtol=1e-6)
+    parts = df.Linear(1.0, 1.0, dt=1.0), df.Observation(noise=1.0), df.Gaussian(0.0, 0.0)
+    model = df.Model(*parts, t0=cftime.Datetime360Day(2001, 2, 28), time_unit="day")
+    later = df.forecast(df.Kalman(), model, ["2001-03-01"], state=result.state)
+    assert_allclose(later.variance, 1.6, rtol=1e-6)
