@@ -29,7 +29,7 @@ def test_a_structured_result_with_predictions_opens_and_its_window_resumes():
     assert_allclose(run(FILTER, start, [4], state=stored.state).mean["a"], exact.mean["a"][3:])
 
 
-def test_a_stored_run_in_a_climate_calendar_opens_and_goes_on():
+def test_a_stored_run_in_a_climate_calendar_opens_and_goes_on(float32):
     """A random walk from 0 with unit variances, seen at 2 and then 3."""
     result = df.load(Path(__file__).parent / "format2/calendar.nc")
     assert result.dates[-1] == cftime.Datetime360Day(2001, 2, 30)
