@@ -50,8 +50,8 @@ def read_rows(body: Body, choices: Choices, reading: Reading) -> Rows:
     others = [k for k in range(len(body.names)) if k not in parts.values()]
     body.settle_decimal([k for k in range(len(body.names)) if not body.is_dated(k)])
     times = read_times(body, parts, reading)
-    months = _month_columns(body, others, times, choices)
-    by = _station_columns(body, others, times, choices)
+    months = _month_columns(body, others, wanted, times, choices)
+    by = _station_columns(body, [k for k in others if k not in wanted], times, choices)
     notes = [f"times from {_listed(body, list(parts.values()))}"]
     notes += [f"a column for each {_listed(body, by)}"] if by else []
 
@@ -93,14 +93,15 @@ def _listed(body: Body, columns: list[int]) -> str:
     return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
 
 
-def _month_columns(body: Body, others: list[int], times: np.ndarray, choices: Choices) -> list[int]:
+def _month_columns(
+    body: Body, others: list[int], wanted: list[int], times: np.ndarray, choices: Choices
+) -> list[int]:
     """Those of January to December, where each row is a year."""
     are_years = times.dtype.kind == "f" and np.all((times % 1 == 0) & (times > 0) & (times < 9999))
     by_month = {month_of(body.names[k]): k for k in others[::-1]}
     named = [by_month[month] for month in range(12) if month in by_month]
     if choices.months:
-        given = [pick(body.names, column, "columns") for column in choices.columns or ()]
-        found = given or (named if len(named) == 12 else others[:12])
+        found = wanted or (named if len(named) == 12 else others[:12])
         if not are_years or len(found) != 12:
             raise ArgumentError("months=True needs a column of years, and twelve of values.")
         return found
@@ -153,8 +154,7 @@ def _station_columns(
     if choices.by is not None:
         given = choices.by if isinstance(choices.by, list | tuple) else [choices.by]
         return [pick(body.names, column, "by") for column in given if column is not False]
-    wanted = [pick(body.names, column, "columns") for column in choices.columns or ()]
-    others = [k for k in others if k not in wanted and not _is_flag(body.names[k])]
+    others = [k for k in others if not _is_flag(body.names[k])]
     labels = [k for k in others if _is_label(body, k, times)]
     by = [
         k

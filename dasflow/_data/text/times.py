@@ -39,10 +39,9 @@ def read_times(body: Body, parts: Parts, reading: Reading) -> np.ndarray:
             raise ArgumentError(f"line {body.lines[row]} has values but no time.")
     if len(parts) > 1 and reading.date_format and re.search("%[HI]|%y", reading.date_format):
         return _dates(body, _joined(body, list(parts.values())), reading)
-    if "time" in parts and "clock" in parts and is_clock(body, parts["clock"]):
-        texts = _joined(body, list(parts.values()))
-        if not COMPACT.fullmatch(body.first(parts["time"]).text):
-            return _dates(body, texts, reading)
+    has_clock = "time" in parts and "clock" in parts and is_clock(body, parts["clock"])
+    if has_clock and not COMPACT.fullmatch(body.first(parts["time"]).text):
+        return _dates(body, _joined(body, list(parts.values())), reading)
     if list(parts) == ["time"]:
         return _of_one_column(body, parts["time"], reading)
     numbers = {part: _part(body, part, k) for part, k in parts.items() if part in RANGES}

@@ -57,7 +57,7 @@ def smooth_spread(landscape: Landscape, x: Point) -> Spread:
     return Spread(covariance, (np.abs(turned[:, is_flat]) > 0.05).any(axis=1))
 
 
-def rough_spread(landscape: Landscape, x: Point, hessian: Matrix | None) -> Spread:
+def rough_spread(landscape: Landscape, x: Point, axes: Matrix | None) -> Spread:
     """From a fitted quadratic. The error with which the optimum was found is added."""
     if len(x) > MOST_VARIABLES:
         raise ArgumentError(
@@ -65,7 +65,6 @@ def rough_spread(landscape: Landscape, x: Point, hessian: Matrix | None) -> Spre
             f"limited to {MOST_VARIABLES} numbers, but {len(x)} were tuned. Tune fewer, or use a "
             "filter that does not resample, with `window=None`."
         )
-    axes = None if hessian is None else 2 * np.linalg.cholesky(np.linalg.inv(hessian))
     quadratic = lowest_quadratic(landscape, x, effort=EFFORT, axes=axes)
     if quadratic is None:
         raise RunError(

@@ -98,9 +98,7 @@ class Optimum:
             return Spread(np.zeros((0, 0)), np.zeros(0, bool))
         if self.is_smooth:
             return smooth_spread(inner, inner.start)
-        quadratic, free = self.ending.quadratic, ~self.is_at_bound
-        hessian = None if quadratic is None else quadratic.hessian[np.ix_(free, free)]
-        return rough_spread(inner, inner.start, hessian)
+        return rough_spread(inner, inner.start, self.ending.region(~self.is_at_bound))
 
     def _jacobian(self) -> np.ndarray:
         """Of all the values' entries by the variables."""

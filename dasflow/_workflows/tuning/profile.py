@@ -1,13 +1,12 @@
 """The likelihood along one parameter, with the others tuned again at each of its values."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ..._errors import ArgumentError
+from ..._errors import ArgumentError, warn
 from ..._numerics.arguments import FRACTION, setting, size
 from .landscape import Landscape, Point
 from .optimum import Optimum
@@ -80,10 +79,9 @@ class Profile:
         low = self.limits[0] if inside[0] == 0 else values[inside[0]]
         high = self.limits[1] if inside[-1] == len(values) - 1 else values[inside[-1]]
         if inside[0] == 0 or inside[-1] == len(values) - 1:
-            warnings.warn(
+            warn(
                 f"The profile of {self.name} is still high at an end of its values, "
-                f"{values[0]:.4g} to {values[-1]:.4g}, so the interval runs on to its bound.",
-                stacklevel=2,
+                f"{values[0]:.4g} to {values[-1]:.4g}, so the interval runs on to its bound."
             )
         return float(low), float(high)
 
@@ -109,8 +107,7 @@ def profile_of(optimum: Optimum, name: str, values: Any, points: int) -> Profile
     if not isinstance(transform, Entrywise):
         raise ArgumentError(
             f"{name!r} is part of a module or a covariance matrix, and has no profile. Give "
-            f"`model` "
-            "as a function, with that number as one of its arguments."
+            "`model` as a function, with that number as one of its arguments."
         )
     if not optimum.is_smooth and landscape.size > MOST_VARIABLES + 1:
         raise ArgumentError(
@@ -204,10 +201,7 @@ def _minimised(optimum: Optimum, others: Landscape, is_free: np.ndarray) -> tupl
     if optimum.is_smooth:
         finish(others, trail)
         return trail.best.x, trail.best.height
-    axes, whole = None, optimum.ending.quadratic
-    if whole is not None:
-        axes = 2 * np.linalg.cholesky(np.linalg.inv(whole.hessian[np.ix_(is_free, is_free)]))
-    quadratic = lowest_quadratic(others, start, axes=axes)
+    quadratic = lowest_quadratic(others, start, axes=optimum.ending.region(is_free))
     if quadratic is not None:
         return quadratic.x, quadratic.height
     simplex_search(others, trail)

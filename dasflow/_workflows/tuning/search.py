@@ -10,7 +10,7 @@ from .descent import descend
 from .landscape import Landscape, Point
 from .quasi_newton import finish, is_smooth
 from .simplex import simplex_search
-from .surface import MOST_VARIABLES, Quadratic, lowest_quadratic
+from .surface import MOST_VARIABLES, Matrix, Quadratic, lowest_quadratic
 from .trail import OutOfSteps, Trail, Verdict
 
 # A descent has so many steps, and is repeated while the loss still falls.
@@ -28,6 +28,13 @@ class Ending(NamedTuple):
     verdict: Verdict
     is_smooth: bool | None = None
     quadratic: Quadratic | None = None
+
+    def region(self, is_free: np.ndarray) -> Matrix | None:
+        """Axes of two standard errors for a further fit of these variables, if they are known."""
+        if self.quadratic is None:
+            return None
+        hessian = self.quadratic.hessian[np.ix_(is_free, is_free)]
+        return 2 * np.linalg.cholesky(np.linalg.inv(hessian))
 
 
 def is_linear(landscape: Landscape) -> bool:
