@@ -4,6 +4,7 @@ The public interface is what this module exports. Modules that start with `_` ar
 """
 
 from . import experiments, plot, scores, systems
+from ._arguments.values import Range
 from ._data.observations import Observations
 from ._data.read import read_observations
 from ._diagnose import Diagnosis, diagnose
@@ -55,25 +56,24 @@ from ._filters.subspace.gmm_do import GMMDO
 from ._io.store import load, save
 from ._measurements.likelihoods import Likelihood, LogDensity, NegativeBinomial, Poisson, StudentT
 from ._measurements.measurement import Measurement
-from ._model.discrete import Linear, Map
-from ._model.dynamics import Dynamics
-from ._model.external import External
-from ._model.increments import Increments
-from ._model.inputs import Inputs
-from ._model.interpolate import Interpolate
+from ._model.dynamics.base import Dynamics
+from ._model.dynamics.discrete import Linear, Map
+from ._model.dynamics.external import External
+from ._model.dynamics.ode import ODE
+from ._model.dynamics.quadratic import Quadratic
+from ._model.dynamics.sde import SDE
+from ._model.dynamics.transition import Transition
 from ._model.model import Model
-from ._model.network import Network
-from ._model.observation import Observation
-from ._model.ode import ODE
-from ._model.quadratic import Quadratic
-from ._model.sde import SDE
-from ._model.select import Select
+from ._model.observing.increments import Increments
+from ._model.observing.interpolate import Interpolate
+from ._model.observing.network import Network
+from ._model.observing.observation import Observation
+from ._model.observing.select import Select
 from ._model.simulate import simulate
-from ._model.transition import Transition
-from ._numerics.arguments import Range
-from ._numerics.rk4 import RK4
-from ._numerics.stepping import Interval
+from ._solvers.rk4 import RK4
 from ._space.domain import Domain
+from ._timeline.inputs import Inputs
+from ._timeline.interval import Interval
 from ._workflows.paths.augment import augment
 from ._workflows.running.analyse import analyse
 from ._workflows.running.assimilate import assimilate, forecast

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._arguments.values import instance, size
 from ._data.calendar import as_text
 from ._errors import ArgumentError, Status
-from ._numerics.arguments import instance, size
 from ._workflows.running.result import Result
 from .plot._health import draw_health
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._numerics.arguments import NETCDF_FILL
+from .._arguments.values import NETCDF_FILL
 
 if TYPE_CHECKING:
     import xarray

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments.values import to_numpy
 from .._errors import ArgumentError
-from .._numerics.arguments import to_numpy
 from .calendar import as_dates, calendar_of
 from .netcdf import open_masked
 from .observations import Observations

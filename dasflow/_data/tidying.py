@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments.values import without_fill
 from .._errors import ArgumentError, warn
-from .._numerics.arguments import without_fill
-from .._numerics.memory import check_memory, host_memory
+from .._jax.memory import check_memory, host_memory
 from .calendar import as_text
 from .text.table import Rows
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments.values import to_float
 from .._errors import ArgumentError
 from .._measurements.measurement import Measurement
-from .._numerics.arguments import to_float
 
 
 class Distribution(eqx.Module):

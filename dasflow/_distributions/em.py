@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._jax.loops import while_loop
 from .._numerics import draws
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import lower_inverse, safe_log, semidefinite_root
-from .._numerics.loops import while_loop
 from .weights import running_shares
 
 # Raw moments are used while they lose less than this part of a variance to cancellation.

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.arguments import random_key, setting, size
+from .._arguments.values import random_key, setting, size
+from .._jax.precision import full_precision
+from .._jax.trees import replace
 from .._numerics.factors import covariance_of
-from .._numerics.precision import full_precision
-from .._numerics.trees import replace
 from .resampling import Systematic
 from .structured import Structurable
 from .weights import effective_size, log_weights_of

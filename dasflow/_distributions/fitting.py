@@ -10,8 +10,7 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._errors import ArgumentError
-from .._numerics.arguments import (
+from .._arguments.values import (
     FRACTION,
     NON_NEGATIVE,
     POSITIVE,
@@ -22,10 +21,11 @@ from .._numerics.arguments import (
     setting,
     size,
 )
+from .._errors import ArgumentError
+from .._jax.precision import full_precision
+from .._jax.shards import on_each_shard
+from .._jax.trees import cast
 from .._numerics.factors import safe_sqrt
-from .._numerics.precision import full_precision
-from .._numerics.shards import on_each_shard
-from .._numerics.trees import cast
 from .em import Components, Samples, nearest
 from .ensemble import Ensemble, log_weights_or_equal
 from .mixture import GaussianMixture, factored_mixture, unchecked_mixture

@@ -5,10 +5,12 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments.values import COVARIANCE, Range, random_key, setting, size
 from .._errors import ArgumentError
+from .._jax.precision import full_precision
+from .._jax.trees import replace
 from .._measurements.measurement import Measurement
 from .._numerics import draws
-from .._numerics.arguments import COVARIANCE, Range, random_key, setting, size
 from .._numerics.covariance import (
     Covariance,
     as_covariance,
@@ -18,8 +20,6 @@ from .._numerics.covariance import (
 )
 from .._numerics.factors import covariance_of
 from .._numerics.gain import Gain
-from .._numerics.precision import full_precision
-from .._numerics.trees import replace
 from .._structures.layout import Layout, flat_covariance
 from .base import Observes, as_points
 from .structured import Structurable

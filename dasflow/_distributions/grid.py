@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments.values import random_key, size
+from .._jax.precision import full_precision
+from .._jax.trees import replace
 from .._numerics import draws
-from .._numerics.arguments import random_key, size
-from .._numerics.precision import full_precision
-from .._numerics.trees import replace
 from .base import Distribution
 from .resampling import Multinomial
 

@@ -10,9 +10,9 @@ from jax.nn import logsumexp
 from jax.scipy.special import erf, ndtr
 from jaxtyping import Array, Float
 
+from .._jax.precision import full_precision
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import safe_log, safe_sqrt
-from .._numerics.precision import full_precision
 from .._numerics.quantiles import at_levels, invert
 from .ensemble import Ensemble
 from .grid import GridDensity

@@ -10,14 +10,14 @@ import numpy as np
 from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._arguments.values import NON_NEGATIVE, random_key, setting, size
 from .._errors import ArgumentError
+from .._jax.precision import full_precision
+from .._jax.trees import is_traced, replace
 from .._measurements.measurement import Measurement
 from .._numerics import draws
-from .._numerics.arguments import NON_NEGATIVE, is_traced, random_key, setting, size
 from .._numerics.covariance import as_covariance, check_matrix
 from .._numerics.factors import covariance_of, lower_inverse
-from .._numerics.precision import full_precision
-from .._numerics.trees import replace
 from .._structures.layout import Layout, is_tree
 from .base import Distribution, Observes
 from .gaussian import FactoredGaussian, Gaussian, factored

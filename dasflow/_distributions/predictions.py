@@ -11,11 +11,11 @@ from jax.nn import logsumexp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._jax.precision import full_precision
 from .._measurements.likelihoods import Tabulated
 from .._measurements.measurement import Measurement
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import safe_log
-from .._numerics.precision import full_precision
 from .._numerics.quantiles import at_levels, invert
 from .gaussian import Gaussian, factored
 from .marginals import as_members, marginals, width_of

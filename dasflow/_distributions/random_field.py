@@ -10,21 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments.values import NON_NEGATIVE, POSITIVE, Range, random_key, setting, size
 from .._errors import ArgumentError
+from .._jax.memory import check_square
+from .._jax.precision import full_precision
+from .._jax.trees import is_traced
 from .._numerics import draws
-from .._numerics.arguments import (
-    NON_NEGATIVE,
-    POSITIVE,
-    Range,
-    is_traced,
-    random_key,
-    setting,
-    size,
-)
 from .._numerics.covariance import check_size
 from .._numerics.factors import safe_sqrt
-from .._numerics.memory import check_square
-from .._numerics.precision import full_precision
 from .._space.domain import Domain
 from .._space.geometry import Geometry
 from .._structures.layout import Layout, flat_covariance

@@ -8,8 +8,9 @@ from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
+from .._arguments.values import NON_NEGATIVE, setting
 from .._errors import ArgumentError
-from .._numerics.arguments import NON_NEGATIVE, is_traced, setting
+from .._jax.trees import is_traced
 from .._numerics.factors import safe_log
 
 

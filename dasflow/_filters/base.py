@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
+from .._arguments.printing import brief
+from .._arguments.values import Range
 from .._measurements.measurement import Measurement
+from .._model.dynamics.transition import Transition
 from .._model.model import Model
-from .._model.transition import Transition
-from .._numerics.arguments import Range
-from .._numerics.printing import brief
 
 Info = dict[str, Array]
 

@@ -7,12 +7,13 @@ import numpy as np
 from jax.nn import sigmoid
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments.values import instance, to_float
 from .._distributions.ensemble import Ensemble
 from .._errors import ArgumentError
+from .._jax.trees import is_traced
 from .._measurements.measurement import Measurement
+from .._model.dynamics.transition import Transition
 from .._model.model import Model
-from .._model.transition import Transition
-from .._numerics.arguments import instance, is_traced, to_float
 from .base import Filter, Info
 from .ensemble import EnsembleFilter, plain_ensemble
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments.values import POSITIVE, Range, instance, setting, size
 from .._distributions.ensemble import Ensemble
 from .._errors import ArgumentError
+from .._jax.trees import replace, select
 from .._measurements.measurement import Measurement, NotGaussianError
 from .._measurements.pseudo import with_gaussian_errors
+from .._model.dynamics.transition import Transition
 from .._model.model import Model
-from .._model.transition import Transition
-from .._numerics.arguments import POSITIVE, Range, instance, setting, size
-from .._numerics.trees import replace, select
 from .base import Filter, Info
 from .local.localisation import Localisation
 from .parts.inflation import Inflation, Multiplicative, RelaxToPriorPerturbations

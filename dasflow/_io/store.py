@@ -29,8 +29,8 @@ from .._filters.iterative.var4d import Trajectory
 from .._filters.iterative.window import Window
 from .._filters.mixture.agm import KernelEnsemble
 from .._filters.particle.proposals import NoisyEnsemble
+from .._jax.trees import replace
 from .._measurements.likelihoods import NegativeBinomial, Poisson, StudentT
-from .._numerics.trees import replace
 from .._structures.fields import Coordinate, Field
 from .._structures.frozen import Frozen
 from .._structures.layout import Layout, arranged

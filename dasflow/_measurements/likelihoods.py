@@ -13,9 +13,9 @@ from jax.scipy import stats
 from jax.scipy.special import betainc, gammaincc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments.functions import call, function
+from .._arguments.values import POSITIVE, Range, setting
 from .._errors import ArgumentError
-from .._numerics.arguments import POSITIVE, Range, setting
-from .._numerics.functions import call, function
 
 Entries = Float[Array, " obs"]
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
+from .._jax.trees import replace
 from .._numerics import draws
 from .._numerics.covariance import Covariance, Dense, Singular, as_covariance, normal_log_density
 from .._numerics.gain import Gain, Spectrum, axes_of, spectrum
-from .._numerics.trees import replace
 from .likelihoods import Likelihood
 
 

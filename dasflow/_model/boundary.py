@@ -8,12 +8,11 @@ import numpy as np
 
 from .._distributions.structured import flat_of
 from .._errors import ArgumentError
-from .._numerics.arguments import is_traced
+from .._jax.trees import cast, floats_as_arrays, is_traced, remembered, replace
 from .._numerics.covariance import as_covariance
-from .._numerics.trees import cast, floats_as_arrays, remembered, replace
-from .interpolate import Interpolate, Sites
 from .model import Model, blank_state, dtype_of, frame_of, located_observation, without_clock
-from .network import Network
+from .observing.interpolate import Interpolate, Sites
+from .observing.network import Network
 
 
 class _RowShape(eqx.Module):

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arguments.functions import call, signature_of
 from .._errors import ArgumentError
 from .._numerics.covariance import Covariance, as_covariance
-from .._numerics.functions import call, signature_of
-from .._numerics.stepping import Moment
 from .._structures.layout import Layout, flat_covariance, is_tree, named_leaves
+from .._timeline.interval import Moment
 
 EXTRAS = ("u", "dt", "key")
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from .._arguments.values import instance, setting, to_float, to_numpy
 from .._data.calendar import (
     as_dates,
     as_text,
@@ -23,14 +24,13 @@ from .._distributions.base import Distribution
 from .._distributions.gaussian import Gaussian
 from .._distributions.structured import flat_of, layout_of_distribution
 from .._errors import ArgumentError, warn
-from .._numerics.arguments import instance, is_split, is_traced, setting, to_float, to_numpy
-from .._numerics.trees import remembered, replace
+from .._jax.trees import is_split, is_traced, remembered, replace
 from .._structures.layout import Layout
+from .._timeline.inputs import Inputs
 from .calls import Frame
-from .dynamics import Dynamics
-from .inputs import Inputs
-from .observation import Observation
-from .quadratic import Quadratic, check_quadratic
+from .dynamics.base import Dynamics
+from .dynamics.quadratic import Quadratic, check_quadratic
+from .observing.observation import Observation
 from .resolution import check_value_resolution
 from .schedule import as_times
 

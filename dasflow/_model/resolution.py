@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
-from .._numerics.dependence import reads_first
-from .._numerics.trees import cast
+from .._jax.dependence import reads_first
+from .._jax.trees import cast
 
 USE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) before making the model'
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._arguments.values import to_numpy
 from .._errors import ArgumentError, Status
-from .._numerics.arguments import is_traced, to_numpy
-from .._numerics.stepping import Interval, Moment, loop_of
-from .._numerics.trees import built, replace
-from .dynamics import Dynamics
-from .pieces import Span
-from .transition import Transition
+from .._jax.trees import built, is_traced, replace
+from .._timeline.interval import Interval, Moment, loop_of
+from .._timeline.pieces import Span
+from .dynamics.base import Dynamics
+from .dynamics.transition import Transition
 
 _ABSURD_STEPS = 10**7
 # Equal times in float32 are taken as meant if the other gaps span this many representable numbers.

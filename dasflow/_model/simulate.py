@@ -9,17 +9,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arguments.values import instance, random_key
 from .._errors import ArgumentError, RunError, Status
-from .._numerics.arguments import instance, is_split, is_traced, random_key
-from .._numerics.memory import check_memory
-from .._numerics.precision import full_precision
-from .._numerics.shards import on_each_shard
-from .._numerics.stepping import Interval
-from .._numerics.trees import cast, replace
+from .._jax.memory import check_memory
+from .._jax.precision import full_precision
+from .._jax.shards import on_each_shard
+from .._jax.trees import cast, is_split, is_traced, replace
+from .._timeline.inputs import Inputs
+from .._timeline.interval import Interval
 from .boundary import factorised, for_compiling, sites_for
-from .inputs import Inputs
 from .model import Model, dtype_of, flat_state, model_times
-from .network import Network
+from .observing.network import Network
 from .schedule import Schedule
 from .timing import timetable
 

@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
-from .._numerics.arguments import is_traced
-from .._numerics.stepping import Interval
-from .._numerics.trees import replace
+from .._jax.trees import is_traced, replace
+from .._timeline.inputs import Inputs, Series
+from .._timeline.interval import Interval
+from .._timeline.pieces import cut_at_knots, one_for_each_step, step_starts
 from .boundary import flattened
-from .inputs import Inputs, Series
 from .model import Model, blank_state, counts_in_months, dtype_of, model_times
-from .pieces import cut_at_knots, one_for_each_step, step_starts
 from .resolution import check_time_resolution, time_readers, typical_step
 from .schedule import Schedule, from_clock, intervals_of, make_schedule, relative_error, to_clock
 

@@ -1,1 +1,1 @@
-"""Arrays, covariances, factorisations and the Gaussian update. Knows no model or filter."""
+"""The maths on plain arrays: covariances, factors, the Gaussian update and random draws."""

@@ -9,20 +9,20 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._errors import ArgumentError
-from . import draws
-from .arguments import (
+from .._arguments.functions import function
+from .._arguments.values import (
     NON_NEGATIVE,
     POSITIVE,
     is_named_tree,
-    is_traced,
     setting,
     to_float,
     tree_setting,
 )
+from .._errors import ArgumentError
+from .._jax.memory import check_square
+from .._jax.trees import is_traced
+from . import draws
 from .factors import safe_sqrt, semidefinite_root
-from .functions import function
-from .memory import check_square
 
 
 class _Covariance(eqx.Module):

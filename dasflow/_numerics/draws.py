@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .._jax.memory import check_memory
 from .factors import gram_root
-from .memory import check_memory
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 

@@ -12,9 +12,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .memory import check_square
-from .precision import full_precision
-from .primitives import with_derivative
+from .._jax.memory import check_square
+from .._jax.precision import full_precision
+from .._jax.primitives import with_derivative
 
 
 def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:

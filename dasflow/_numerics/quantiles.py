@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arguments.values import setting
 from .._errors import ArgumentError
-from .arguments import is_traced, setting
+from .._jax.trees import is_traced
 
 
 def at_levels(q: Any, quantile: Callable[[Any], Array]) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .primitives import with_derivative
+from .._jax.primitives import with_derivative
 
 
 def inverse_root(B: Float[Array, "k p"], b: float) -> Float[Array, "k k"]:

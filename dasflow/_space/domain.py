@@ -8,8 +8,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .._arguments.values import NON_NEGATIVE, setting, size, to_numpy
 from .._errors import ArgumentError
-from .._numerics.arguments import NON_NEGATIVE, setting, size, to_numpy
 from .._structures.fields import is_field
 from .._structures.frozen import Frozen
 from .._structures.leaves import Leaf

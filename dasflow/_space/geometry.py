@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._arguments.values import to_numpy
 from .._errors import ArgumentError
-from .._numerics.arguments import is_traced, to_numpy
+from .._jax.trees import is_traced
 
 EARTH_RADIUS = 6371.0  # km
 

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments.values import to_numpy, without_fill
 from .._errors import ArgumentError
-from .._numerics.arguments import is_traced, to_numpy, without_fill
+from .._jax.trees import is_traced
 from .fields import Field, field_of, is_field
 from .frozen import Frozen
 

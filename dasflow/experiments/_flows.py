@@ -20,13 +20,13 @@ from .._filters.flow.exchange import Nannuru, Reich
 from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.mixture_filter import MixtureFilter
 from .._filters.rank_histogram import RankHistogram
-from .._model.discrete import Linear
-from .._model.increments import Increments
+from .._model.dynamics.discrete import Linear
+from .._model.dynamics.ode import ODE
+from .._model.dynamics.sde import SDE
 from .._model.model import Model
-from .._model.observation import Observation
-from .._model.ode import ODE
-from .._model.sde import SDE
-from .._model.select import Select
+from .._model.observing.increments import Increments
+from .._model.observing.observation import Observation
+from .._model.observing.select import Select
 from ._experiment import Experiment, every
 from ._standard import lorenz63
 

@@ -17,10 +17,10 @@ from .._filters.mixture.mixture_filter import MixtureFilter
 from .._filters.particle.particle_filter import ParticleFilter
 from .._filters.parts.inflation import AdaptiveInflation
 from .._measurements.likelihoods import Poisson, StudentT
-from .._model.discrete import Map
+from .._model.dynamics.discrete import Map
 from .._model.model import Model
-from .._model.observation import Observation
-from .._model.select import Select
+from .._model.observing.observation import Observation
+from .._model.observing.select import Select
 from .._model.simulate import simulate
 from ._experiment import Experiment, every
 from ._standard import lorenz63, lorenz96

@@ -13,10 +13,10 @@ from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.agm import AGM
 from .._filters.particle.particle_filter import ParticleFilter
 from .._measurements.likelihoods import NegativeBinomial
-from .._model.discrete import Linear, Map
+from .._model.dynamics.discrete import Linear, Map
+from .._model.dynamics.sde import SDE
 from .._model.model import Model
-from .._model.observation import Observation
-from .._model.sde import SDE
+from .._model.observing.observation import Observation
 from ._experiment import Experiment
 
 

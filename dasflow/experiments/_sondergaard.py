@@ -18,14 +18,14 @@ from .._filters.exact.grid import GridFilter
 from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.maximum_entropy import MaximumEntropy
 from .._filters.subspace.gmm_do import GMMDO
+from .._model.dynamics.ode import ODE
+from .._model.dynamics.sde import SDE
+from .._model.dynamics.transition import Transition
 from .._model.model import Model
-from .._model.observation import Observation
-from .._model.ode import ODE
-from .._model.sde import SDE
+from .._model.observing.observation import Observation
 from .._model.simulate import simulate
-from .._model.transition import Transition
 from .._numerics import draws
-from .._numerics.stepping import Interval
+from .._timeline.interval import Interval
 from ._experiment import Experiment
 
 

@@ -15,10 +15,10 @@ from .._filters.local.localisation import Localisation
 from .._filters.mixture.mixture_filter import MixtureFilter
 from .._filters.particle.particle_filter import ParticleFilter
 from .._filters.parts.inflation import AdaptiveInflation
+from .._model.dynamics.ode import ODE
 from .._model.model import Model
-from .._model.observation import Observation
-from .._model.ode import ODE
-from .._model.select import Select
+from .._model.observing.observation import Observation
+from .._model.observing.select import Select
 from .._model.simulate import simulate
 from ._experiment import Experiment, every
 

@@ -8,9 +8,9 @@ from .._distributions.gaussian import Gaussian
 from .._filters.gaussian.enkf import EnKF
 from .._filters.mixture.agm import AGM
 from .._filters.particle.particle_filter import ParticleFilter
+from .._model.dynamics.ode import ODE
 from .._model.model import Model
-from .._model.observation import Observation
-from .._model.ode import ODE
+from .._model.observing.observation import Observation
 from .._model.simulate import simulate
 from ._experiment import Experiment, every
 from ._standard import lorenz96

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments.values import instance, to_float
 from .._errors import ArgumentError
-from .._numerics.arguments import instance, to_float
 from .._workflows.running.result import Result, labels_of
 from .._workflows.running.truth import matching
 from ..systems import ChannelFlow

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments.values import instance, to_numpy
 from .._data.calendar import calendar_of, is_dated, to_ticks, unit_of, year_ratio
 from .._data.tables import Columns, field_times, own_times, unpack
 from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
-from .._numerics.arguments import instance, to_numpy
 from .._structures.layout import has_structure
 from .._workflows.running.result import Result, labels_of, of_entries, thinning_of
 from .._workflows.running.truth import matching

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments.values import to_numpy
 from .._distributions.mixture import factored_mixture
 from .._distributions.structured import flat_of
 from .._errors import ArgumentError
-from .._numerics.arguments import to_numpy
 from ._axes import Axes, axes
 
 

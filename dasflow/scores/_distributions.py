@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arguments.values import FRACTION, setting, size
 from .._distributions.marginals import as_members, marginals
 from .._distributions.structured import flat_of
 from .._errors import ArgumentError
-from .._numerics.arguments import FRACTION, setting, size
+from .._jax.precision import full_precision
 from .._numerics.factors import safe_sqrt
-from .._numerics.precision import full_precision
 from ._inputs import each_cycle
 
 

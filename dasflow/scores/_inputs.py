@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arguments.values import size
 from .._distributions.marginals import Moments
 from .._distributions.structured import Structured
 from .._errors import ArgumentError
-from .._numerics.arguments import size
-from .._numerics.precision import full_precision
+from .._jax.precision import full_precision
 from .._workflows.running.result import Result, labels_of, thinning_of
 from .._workflows.running.truth import matching
 

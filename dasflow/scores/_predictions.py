@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arguments.values import FRACTION, instance, setting
 from .._distributions.predictions import Predictions
 from .._errors import ArgumentError
-from .._numerics.arguments import FRACTION, instance, setting
 from .._workflows.running.result import Result, labels_of
 from .._workflows.running.truth import matching_data
 from ._inputs import after

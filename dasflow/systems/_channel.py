@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arguments.values import NON_NEGATIVE, POSITIVE, Range, setting, to_float, to_numpy
 from .._errors import ArgumentError
-from .._numerics.arguments import NON_NEGATIVE, POSITIVE, Range, setting, to_float, to_numpy
-from .._numerics.precision import full_precision
+from .._jax.precision import full_precision
 from ._checks import check_state
 from ._poisson import Poisson
 

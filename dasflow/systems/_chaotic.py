@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.arguments import setting
+from .._arguments.values import setting
 from ._checks import check_state
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arguments import POSITIVE, setting, size
-from .._numerics.rk4 import RK4
+from .._arguments.values import POSITIVE, setting, size
+from .._solvers.rk4 import RK4
 from ._checks import check_state
 
 

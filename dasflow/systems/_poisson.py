@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arguments.values import to_float
 from .._errors import ArgumentError
-from .._numerics.arguments import to_float
 
 
 class Poisson(eqx.Module):

@@ -8,7 +8,7 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.arguments import POSITIVE, Range, setting
+from .._arguments.values import POSITIVE, Range, setting
 from ._checks import check_state
 
 

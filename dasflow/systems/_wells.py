@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.arguments import NON_NEGATIVE, Range, setting
+from .._arguments.values import NON_NEGATIVE, Range, setting
 from ._checks import check_state
 
 

@@ -8,8 +8,8 @@ from jaxtyping import PRNGKeyArray
 from ..._distributions.mixture import FactoredMixture, factored_mixture
 from ..._distributions.weights import reweight
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..._model.transition import Transition
 from ..base import Filter, Info
 from .kalman import kalman_update
 

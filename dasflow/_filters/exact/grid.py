@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._arguments.values import setting, size
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.grid import GridDensity, blurred, deposited
 from ..._distributions.mixture import factored_mixture, unchecked_mixture
 from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
+from ..._jax.trees import is_traced, replace, select
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.sde import SDE
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model, blank_state
-from ..._model.sde import SDE
-from ..._model.transition import Transition
-from ..._numerics.arguments import is_traced, setting, size
 from ..._numerics.factors import safe_log
-from ..._numerics.stepping import Interval
-from ..._numerics.trees import replace, select
+from ..._timeline.interval import Interval
 from ..base import Filter, Info
 
 _MOST_MASS_LOST = 0.01

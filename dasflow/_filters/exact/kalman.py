@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import POSITIVE, Range, setting
 from ..._distributions.gaussian import FactoredGaussian, factored
 from ..._errors import ArgumentError
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model, blank_state
-from ..._model.transition import Transition
-from ..._numerics.arguments import POSITIVE, Range, setting
 from ..._numerics.covariance import Diagonal, normal_log_density
 from ..._numerics.factors import lower_inverse, rotated_to_top
 from ..base import Filter, Info

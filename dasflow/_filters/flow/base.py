@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ..._distributions.mixture import FactoredMixture
 from ..._distributions.subspace import Subspace
 from ..._measurements.measurement import Measurement
-from ..._numerics.fictitious import Integrator, Plan
+from ..._solvers.fictitious import Integrator, Plan
 
 
 class Transport(NamedTuple):

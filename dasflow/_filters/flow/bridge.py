@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._distributions.mixture import FactoredMixture
 from ..._distributions.weights import running_mass
 from ..._numerics.factors import cholesky_factor, lower_inverse, safe_log
-from ..._numerics.fictitious import Integrator, Plan, Stage
-from ..._numerics.rk4 import RK4
+from ..._solvers.fictitious import Integrator, Plan, Stage
+from ..._solvers.rk4 import RK4
 from .base import Flow, Transport
 
 Coupling = tuple[Int[Array, " pair"], Int[Array, " pair"], Float[Array, " pair"]]

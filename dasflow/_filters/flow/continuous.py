@@ -12,9 +12,9 @@ from ..._distributions.ensemble import Ensemble
 from ..._distributions.gaussian import FactoredGaussian
 from ..._measurements.measurement import Measurement
 from ..._numerics.factors import safe_sqrt
-from ..._numerics.fictitious import Integrator, Stage
 from ..._numerics.gain import Gain
-from ..._numerics.rk4 import RK4
+from ..._solvers.fictitious import Integrator, Stage
+from ..._solvers.rk4 import RK4
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..exact.kalman import SquareRootKalman

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import instance, size
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.fitting import EM, MixtureFit
 from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored_mixture
 from ..._distributions.subspace import Subspace
 from ..._errors import ArgumentError
+from ..._jax.memory import bytes_of, check_memory
+from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
-from ..._numerics.arguments import instance, size
 from ..._numerics.covariance import Diagonal
 from ..._numerics.factors import lower_inverse
-from ..._numerics.memory import bytes_of, check_memory
-from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..local.localisation import Localisation

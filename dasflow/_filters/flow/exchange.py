@@ -16,14 +16,14 @@ from jax.nn import log_softmax, softmax
 from jax.scipy.special import erf
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import POSITIVE, Range, optional
 from ..._distributions.mixture import FactoredMixture
 from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
 from ..._measurements.measurement import Measurement
-from ..._numerics.arguments import POSITIVE, Range, optional
 from ..._numerics.factors import cholesky_factor, safe_sqrt
-from ..._numerics.fictitious import Integrator, Plan, Stage
 from ..._numerics.gain import Gain
+from ..._solvers.fictitious import Integrator, Plan, Stage
 from .base import Flow, Transport
 
 

@@ -9,18 +9,18 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import POSITIVE, setting
 from ..._distributions.ensemble import Ensemble
 from ..._errors import ArgumentError
+from ..._jax.trees import is_traced, replace
 from ..._measurements.measurement import Measurement
 from ..._measurements.pseudo import with_gaussian_errors
+from ..._model.dynamics.ode import Differential
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..._model.ode import Differential
-from ..._model.transition import Transition
-from ..._numerics.arguments import POSITIVE, is_traced, setting
-from ..._numerics.fictitious import Integrator
-from ..._numerics.rk4 import RK4
-from ..._numerics.stepping import Interval
-from ..._numerics.trees import replace
+from ..._solvers.fictitious import Integrator
+from ..._solvers.rk4 import RK4
+from ..._timeline.interval import Interval
 from ..base import Info
 from ..local.localisation import Localisation
 from ..parts.inflation import Inflation

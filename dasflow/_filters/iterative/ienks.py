@@ -8,15 +8,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._arguments.values import POSITIVE, Range, instance, setting, size
 from ..._distributions.ensemble import Ensemble
+from ..._jax.loops import while_loop
+from ..._jax.trees import select
 from ..._measurements.measurement import Measurement
 from ..._measurements.pseudo import with_gaussian_errors
 from ..._model.model import Model
-from ..._numerics.arguments import POSITIVE, Range, instance, setting, size
 from ..._numerics.factors import contrasts, from_contrasts
 from ..._numerics.gain import Gain
-from ..._numerics.loops import while_loop
-from ..._numerics.trees import select
 from ..base import Info
 from ..gaussian.square_root import SqrtEnKF, rotated
 from ..local.localisation import Localisation

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._arguments.values import POSITIVE, Range, instance, setting, size
 from ..._distributions.ensemble import Ensemble
+from ..._jax.loops import while_loop
 from ..._measurements.measurement import Measurement
 from ..._measurements.pseudo import with_gaussian_errors
 from ..._model.model import Model
-from ..._numerics.arguments import POSITIVE, Range, instance, setting, size
-from ..._numerics.loops import while_loop
 from ..base import Info
 from ..bounded import Bounded, Bounds, first_members, unwrapped, without_moments
 from ..ensemble import EnsembleFilter

@@ -10,14 +10,14 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import COVARIANCE, Range, size
 from ..._distributions.gaussian import FactoredGaussian
+from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..._model.transition import Transition
-from ..._numerics.arguments import COVARIANCE, Range, size
 from ..._numerics.covariance import as_covariance, covariance_setting
 from ..._numerics.gain import Gain
-from ..._numerics.trees import replace
 from ..base import Filter, Info
 from ..exact.kalman import ExtendedKalman
 from .window import check_has_model

@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._numerics.memory import numbers_at_once
+from ..._jax.memory import numbers_at_once
 from ..._space.geometry import Geometry
 from .tiles import Lists, Tiles, halo_of
 

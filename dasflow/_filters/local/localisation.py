@@ -12,20 +12,12 @@ from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float
 
+from ..._arguments.values import NON_NEGATIVE, POSITIVE, Range, instance, setting, to_numpy
 from ..._errors import ArgumentError
+from ..._jax.trees import is_traced, replace
 from ..._measurements.measurement import Measurement
-from ..._numerics.arguments import (
-    NON_NEGATIVE,
-    POSITIVE,
-    Range,
-    instance,
-    is_traced,
-    setting,
-    to_numpy,
-)
 from ..._numerics.covariance import Dense
 from ..._numerics.factors import safe_sqrt
-from ..._numerics.trees import replace
 from ..._space.domain import Domain
 from ..._space.geometry import SPHERE, Geometry, Places, as_places
 from ..._structures.frozen import Frozen

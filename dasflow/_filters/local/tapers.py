@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numerics.arguments import FRACTION, Range, setting, size
+from ..._arguments.values import FRACTION, Range, setting, size
 
 
 class Taper(eqx.Module):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.memory import check_memory
+from ..._jax.memory import check_memory
 from ..._space.geometry import Geometry
 from ..._structures.frozen import Frozen
 

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.kernels import KernelMixture, match_moments
 from ..._distributions.resampling import Multinomial, Resampler, resample
 from ..._distributions.weights import effective_size, reweight
 from ..._errors import ArgumentError
+from ..._jax.precision import full_precision
+from ..._jax.trees import replace, select
 from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._numerics import draws
-from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
 from ..._numerics.factors import in_own_span, safe_log, safe_sqrt
 from ..._numerics.gain import Gain
-from ..._numerics.precision import full_precision
-from ..._numerics.trees import replace, select
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..local.localisation import Localisation

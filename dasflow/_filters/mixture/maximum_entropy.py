@@ -10,14 +10,14 @@ from jax import lax
 from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import instance
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.fitting import EM
 from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored_mixture
 from ..._errors import ArgumentError
+from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
-from ..._numerics.arguments import instance
 from ..._numerics.factors import gram_root, lower_inverse
-from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
 

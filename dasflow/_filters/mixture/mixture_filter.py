@@ -11,18 +11,18 @@ from jax import lax
 from jax.nn import log_softmax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, optional, setting
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.fitting import standard_scale
 from ..._distributions.kernels import KernelMixture, match_moments
 from ..._distributions.resampling import Systematic, is_copied, scott_bandwidth
 from ..._distributions.weights import effective_size, reweight
+from ..._jax.loops import either
+from ..._jax.trees import replace, select
 from ..._measurements.measurement import Measurement
 from ..._numerics import draws
-from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, optional, setting
 from ..._numerics.factors import contrasts, from_contrasts, gram_root, in_own_span, safe_sqrt
 from ..._numerics.gain import Gain, Spectrum, spectrum
-from ..._numerics.loops import either
-from ..._numerics.trees import replace, select
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..gaussian.square_root import rotated

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.resampling import Resampler, Systematic, jitter_for_copies, resample
 from ..._distributions.weights import reweight
+from ..._jax.loops import either
+from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..._model.transition import Transition
-from ..._numerics.arguments import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
-from ..._numerics.loops import either
-from ..._numerics.trees import replace
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from .proposals import Bootstrap, Proposal

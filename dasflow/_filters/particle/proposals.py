@@ -8,11 +8,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
 from ..._errors import ArgumentError
+from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..._model.transition import Transition
 from ..._numerics.gain import Gain
-from ..._numerics.trees import replace
 
 
 class Proposal(eqx.Module):

@@ -9,12 +9,12 @@ import numpy as np
 from jax.nn import log_softmax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import COVARIANCE, FRACTION, POSITIVE, Range, optional, setting
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
 from ..._measurements.measurement import Measurement
 from ..._measurements.pseudo import with_gaussian_errors
-from ..._numerics.arguments import COVARIANCE, FRACTION, POSITIVE, Range, optional, setting
 from ..._numerics.covariance import as_covariance, covariance_setting
 from ..._numerics.factors import safe_sqrt
 from ..base import Info

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import FRACTION, POSITIVE, Range, instance, optional, setting, size
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.fitting import BIC, MixtureFit
 from ..._distributions.gaussian import FactoredGaussian
 from ..._distributions.low_rank import LowRankEnsemble, centred, leading_modes, rescaled
 from ..._distributions.mixture import factored_mixture
 from ..._errors import ArgumentError
+from ..._jax.trees import select
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.ode import Differential
+from ..._model.dynamics.sde import SDE
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model, blank_state
-from ..._model.ode import Differential
-from ..._model.sde import SDE
-from ..._model.transition import Transition
 from ..._numerics import draws
-from ..._numerics.arguments import FRACTION, POSITIVE, Range, instance, optional, setting, size
-from ..._numerics.trees import select
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..parts.inflation import Additive

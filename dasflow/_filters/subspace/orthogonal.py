@@ -22,14 +22,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._distributions.low_rank import LowRankEnsemble, centred
-from ..._model.ode import Differential
-from ..._model.sde import SDE
+from ..._jax.trees import replace
+from ..._model.dynamics.ode import Differential
+from ..._model.dynamics.sde import SDE
 from ..._numerics import draws
 from ..._numerics.factors import lower_inverse, safe_sqrt
-from ..._numerics.rk4 import RK4
 from ..._numerics.spectra import principal_axes
-from ..._numerics.stepping import Interval, solve_fixed
-from ..._numerics.trees import replace
+from ..._solvers.rk4 import RK4
+from ..._solvers.stepping import solve_fixed
+from ..._timeline.interval import Interval
 
 Drift = Callable[[Array], Array]
 

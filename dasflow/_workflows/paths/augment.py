@@ -12,21 +12,21 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._arguments.values import NON_NEGATIVE, instance, setting
 from ..._distributions.base import Distribution
 from ..._distributions.gaussian import Gaussian
 from ..._distributions.mixture import GaussianMixture, factored_mixture, unchecked_mixture
 from ..._distributions.structured import flat_of, seen_through
 from ..._errors import ArgumentError
+from ..._jax.trees import replace
 from ..._model.boundary import flattened, for_compiling
 from ..._model.calls import OfMoment, evaluate, noise_at, takes_state, time_of
-from ..._model.discrete import Linear, Map
+from ..._model.dynamics.discrete import Linear, Map
+from ..._model.dynamics.ode import Differential
+from ..._model.dynamics.sde import SDE
 from ..._model.model import Model, layout_of_model, state_size
-from ..._model.ode import Differential
-from ..._model.sde import SDE
-from ..._numerics.arguments import NON_NEGATIVE, instance, setting
 from ..._numerics.covariance import Dense, as_covariance, check_size
 from ..._numerics.factors import safe_sqrt
-from ..._numerics.trees import replace
 from .lookup import Setup, look_up, with_values
 
 _PARTS = ("drift", "diffusion", "fn", "matrix", "operator")

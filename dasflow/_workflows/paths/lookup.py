@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+from ..._arguments.values import ANY, Range
 from ..._distributions.structured import Structured, flat_of
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
-from ..._model.inputs import Inputs
+from ..._jax.trees import replace
 from ..._model.model import Model
-from ..._numerics.arguments import ANY, Range
-from ..._numerics.trees import replace
+from ..._timeline.inputs import Inputs
 
 
 class Setup(NamedTuple):

@@ -6,18 +6,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from ..._arguments.values import instance, to_float
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.marginals import weighted_states
 from ..._distributions.structured import flat_of, layout_of_distribution, seen_through
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter, Info
+from ..._jax.precision import full_precision
+from ..._jax.shards import on_each_shard
+from ..._jax.trees import cast, is_traced, replace
 from ..._measurements.measurement import Measurement
 from ..._model.calls import Frame
-from ..._model.observation import Observation
-from ..._numerics.arguments import instance, is_traced, to_float
-from ..._numerics.precision import full_precision
-from ..._numerics.shards import on_each_shard
-from ..._numerics.trees import cast, replace
+from ..._model.observing.observation import Observation
 from .arguments import key_for
 from .driver import all_finite, analyse_if_observed
 from .preparing import prepared_for

@@ -5,10 +5,10 @@ from typing import Any
 import jax.random as jr
 from jaxtyping import PRNGKeyArray
 
+from ..._arguments.values import instance, random_key, size
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
 from ..._model.model import Model, state_size
-from ..._numerics.arguments import instance, random_key, size
 
 
 def check_pair(filter: Filter, model: Model) -> None:

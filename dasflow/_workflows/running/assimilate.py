@@ -10,25 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..._arguments.values import instance, size
 from ..._compat import is_tracing
 from ..._data.calendar import as_text
 from ..._distributions.structured import flat_of
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter
 from ..._filters.exact.grid import GridFilter
+from ..._jax.compiling import compiled
+from ..._jax.memory import bytes_of, check_memory
+from ..._jax.shards import on_each_shard
+from ..._jax.threads import one_blas_thread
+from ..._jax.trees import built, is_traced, replace
 from ..._measurements.likelihoods import Tabulated
 from ..._model.boundary import for_compiling
-from ..._model.external import take_last_error
-from ..._model.inputs import Inputs
+from ..._model.dynamics.external import take_last_error
 from ..._model.model import Model, dtype_of, origin_of, sharding_of, state_size
 from ..._model.resolution import check_prior_width
 from ..._model.schedule import from_clock
-from ..._numerics.arguments import instance, is_traced, size
-from ..._numerics.compiling import compiled
-from ..._numerics.memory import bytes_of, check_memory
-from ..._numerics.shards import on_each_shard
-from ..._numerics.threads import one_blas_thread
-from ..._numerics.trees import built, replace
+from ..._timeline.inputs import Inputs
 from .arguments import check_pair, key_for, largest_side
 from .blocks import ADVICE, run_in_blocks
 from .cycles import Cycles, make_cycles

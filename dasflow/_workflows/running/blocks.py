@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._numerics.memory import bytes_of, check_memory
-from ..._numerics.trees import replace
+from ..._jax.memory import bytes_of, check_memory
+from ..._jax.trees import replace
 from .cycles import Cycles
 from .driver import Carry
 from .keeping import THINNED, Save

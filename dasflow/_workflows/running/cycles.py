@@ -11,12 +11,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._errors import ArgumentError
+from ..._jax.trees import built, is_traced, replace
 from ..._model.model import Model
 from ..._model.schedule import Schedule
 from ..._model.timing import timetable
-from ..._numerics.arguments import is_traced
-from ..._numerics.stepping import Interval
-from ..._numerics.trees import built, replace
+from ..._timeline.interval import Interval
 from .record import Record
 from .result import RunState, clock_of
 

@@ -16,15 +16,15 @@ from ..._distributions.marginals import weighted_states
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter, Info
 from ..._filters.local.chunks import taken
+from ..._jax.loops import either, scan_first
+from ..._jax.memory import bytes_of, check_memory
+from ..._jax.precision import full_precision
+from ..._jax.trees import cast, nan_unless, replace, select
 from ..._measurements.measurement import Measurement
 from ..._model.boundary import factorised
 from ..._model.model import Model, blank_state, dtype_of, layout_of_model, sharding_of
-from ..._numerics.loops import either, scan_first
-from ..._numerics.memory import bytes_of, check_memory
-from ..._numerics.precision import full_precision
-from ..._numerics.stepping import Interval
-from ..._numerics.trees import cast, nan_unless, replace, select
 from ..._structures.layout import Layout
+from ..._timeline.interval import Interval
 from .cycles import Cycles
 from .keeping import Save, kept_of_forecast, kept_of_state
 from .objectives import Cycle, Objective, evaluate

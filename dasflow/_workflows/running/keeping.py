@@ -7,11 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from ..._arguments.functions import call, function
+from ..._arguments.values import size
 from ..._distributions.predictions import predictions_of
 from ..._distributions.structured import seen_through
 from ..._measurements.measurement import Measurement
-from ..._numerics.arguments import size
-from ..._numerics.functions import call, function
 from ..._structures.layout import Layout
 
 # The fields of a result that `every` thins.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._data.calendar import calendar_of, from_ticks, to_ticks
 from ..._model.model import Model, layout_of_model, located_observation, state_size
-from ..._model.select import Select
+from ..._model.observing.select import Select
 from ..._structures.layout import Layout
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._arguments.functions import call, function
 from ..._distributions.marginals import marginals
 from ..._distributions.structured import seen_through
 from ..._errors import ArgumentError
 from ..._numerics.factors import safe_sqrt
-from ..._numerics.functions import call, function
 from ..._structures.layout import Layout
 
 

@@ -6,8 +6,8 @@ import jax
 
 from ..._filters.base import Filter
 from ..._filters.local.localisation import Localisation
+from ..._jax.trees import floats_as_arrays, remembered
 from ..._model.model import Model, layout_of_model, sharding_of
-from ..._numerics.trees import floats_as_arrays, remembered
 from ..._space.geometry import Places
 from .record import Record
 

@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._arguments.values import instance, to_data, to_numpy
 from ..._data.calendar import as_dates
 from ..._data.tables import Columns, is_table, unpack
 from ..._errors import ArgumentError
+from ..._jax.memory import check_memory, host_memory
+from ..._jax.trees import replace
 from ..._model.boundary import for_compiling, observation_size, sites_for
-from ..._model.inputs import Inputs
 from ..._model.model import Model, dtype_of, model_dates, model_times, state_size
-from ..._model.network import Network
-from ..._numerics.arguments import instance, to_data, to_numpy
-from ..._numerics.memory import check_memory, host_memory
-from ..._numerics.trees import replace
+from ..._model.observing.network import Network
 from ..._structures.layout import is_tree
+from ..._timeline.inputs import Inputs
 from .labels import Labels, labels_for, observed_variables
 from .shaped import is_one_shaped_record, shaped_columns
 from .truth import matching

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._arguments.printing import brief
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.gaussian import FactoredGaussian
 from ..._distributions.marginals import Moments, quantiles_of
 from ..._distributions.predictions import Predictions
 from ..._distributions.structured import Structured, flat_of
 from ..._errors import ArgumentError, Status
+from ..._jax.trees import is_traced, replace
 from ..._model.schedule import from_clock
-from ..._numerics.arguments import is_traced
-from ..._numerics.printing import brief
-from ..._numerics.trees import replace
 from .dataset import result_dataset
 from .labels import Labels
 

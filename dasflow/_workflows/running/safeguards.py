@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.predictions import predictions_of
 from ..._errors import ArgumentError
+from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
 from ..._numerics import draws
 from ..._numerics.covariance import normal_log_density
-from ..._numerics.trees import replace
 
 # A member this many times larger than the typical one has blown up, even if it is still finite.
 _BLOWN_UP = 1e3

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._arguments.values import to_data
 from ..._data.tables import Columns, field_times
 from ..._errors import ArgumentError
+from ..._jax.trees import cast, is_traced
 from ..._model.boundary import for_compiling
 from ..._model.calls import Adapter, Frame, evaluate
-from ..._model.interpolate import Interpolate
 from ..._model.model import Model, blank_state, frame_of, located_observation
-from ..._model.observation import Observation
-from ..._model.select import Select
-from ..._numerics.arguments import is_traced, to_data
-from ..._numerics.trees import cast
+from ..._model.observing.interpolate import Interpolate
+from ..._model.observing.observation import Observation
+from ..._model.observing.select import Select
 from ..._structures.layout import Layout, has_structure, layout_of
 
 

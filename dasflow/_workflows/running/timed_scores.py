@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._filters.base import Filter
+from ..._jax.dependence import reads_first
+from ..._jax.trees import is_traced
 from ..._model.boundary import for_compiling
 from ..._model.model import Model, blank_state, dtype_of, layout_of_model
 from ..._model.resolution import check_time_resolution, typical_step
-from ..._numerics.arguments import is_traced
-from ..._numerics.dependence import reads_first
 from .driver import first_estimate
 from .objectives import Cycle, Objective, evaluate
 from .record import Record

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._arguments.values import to_float, to_numpy
 from ..._data.calendar import as_dates, calendar_of, is_dated, to_ticks
 from ..._data.observations import Observations
 from ..._data.tables import field_times, own_times, unpack
 from ..._errors import ArgumentError
-from ..._model.network import Network
-from ..._numerics.arguments import is_traced, to_float, to_numpy
+from ..._jax.trees import is_traced
+from ..._model.observing.network import Network
 from .labels import Labels
 
 

@@ -23,14 +23,14 @@ from ..._filters.ensemble import EnsembleFilter
 from ..._filters.flow.continuous import KalmanFlow
 from ..._filters.gaussian.enkf import EnKF
 from ..._filters.gaussian.square_root import ETKF, SqrtEnKF
+from ..._jax.precision import full_precision
+from ..._jax.shards import on_each_shard
+from ..._jax.trees import built, cast, replace, select
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..._model.transition import Transition
 from ..._numerics import draws
 from ..._numerics.factors import gram_root
-from ..._numerics.precision import full_precision
-from ..._numerics.shards import on_each_shard
-from ..._numerics.trees import built, cast, replace, select
 from ..running.result import Result
 
 # The kernel's width, as a part of Scott's. The regression takes care of what is linear.

@@ -11,10 +11,10 @@ from ..._distributions.ensemble import Ensemble
 from ..._filters.base import Filter, Info
 from ..._filters.bounded import Bounded, first_members, unwrapped, without_moments
 from ..._filters.ensemble import EnsembleFilter
+from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..._model.transition import Transition
-from ..._numerics.trees import replace
 from ..running.result import Result
 
 

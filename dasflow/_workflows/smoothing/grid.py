@@ -13,12 +13,12 @@ from jaxtyping import Array
 
 from ..._distributions.grid import GridDensity
 from ..._filters.exact.grid import GridFilter
+from ..._jax.precision import full_precision
+from ..._jax.shards import on_each_shard
+from ..._jax.trees import cast, replace
 from ..._model.boundary import factorised, for_compiling
 from ..._model.model import Model, dtype_of
 from ..._model.schedule import Schedule
-from ..._numerics.precision import full_precision
-from ..._numerics.shards import on_each_shard
-from ..._numerics.trees import cast, replace
 from ..running.cycles import Cycles, make_cycles
 from ..running.record import Record
 from ..running.result import Result

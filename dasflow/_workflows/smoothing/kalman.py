@@ -17,13 +17,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.gaussian import FactoredGaussian
 from ..._filters.base import Filter, Info
 from ..._filters.exact.kalman import ExtendedKalman, SquareRootKalman
+from ..._jax.precision import full_precision
+from ..._jax.shards import on_each_shard
+from ..._jax.trees import replace, select
 from ..._measurements.measurement import Measurement
+from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..._model.transition import Transition
 from ..._numerics.factors import rotated_to_top, triangularise
-from ..._numerics.precision import full_precision
-from ..._numerics.shards import on_each_shard
-from ..._numerics.trees import replace, select
 from ..running.result import Result
 
 

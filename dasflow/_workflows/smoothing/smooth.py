@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from ..._arguments.values import size
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
 from ..._filters.bounded import Bounded, unwrapped
@@ -12,10 +13,9 @@ from ..._filters.ensemble import EnsembleFilter
 from ..._filters.exact.grid import GridFilter
 from ..._filters.exact.kalman import SquareRootKalman
 from ..._filters.iterative.window import Windowed
-from ..._model.inputs import Inputs
+from ..._jax.trees import replace
 from ..._model.model import Model
-from ..._numerics.arguments import size
-from ..._numerics.trees import replace
+from ..._timeline.inputs import Inputs
 from ..running.arguments import check_pair, key_for
 from ..running.assimilate import finished, run_record
 from ..running.keeping import Save

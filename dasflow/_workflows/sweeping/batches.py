@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._numerics.memory import check_memory, chosen_device
+from ..._jax.memory import check_memory, chosen_device
 from .job import Job
 
 # A CPU gains from `vmap` only while the states of a batch stay this small, in numbers.

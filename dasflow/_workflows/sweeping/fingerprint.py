@@ -23,7 +23,7 @@ import numpy as np
 from ..._compat import open_jaxpr
 from ..._model.boundary import factorised
 from ..._model.model import Model, dtype_of
-from ..._numerics.stepping import Moment
+from ..._timeline.interval import Moment
 from .job import Job
 
 _PROBED_TIMES = 256

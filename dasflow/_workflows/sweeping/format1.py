@@ -9,8 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ..._jax.trees import cast
 from ..._model.model import Model, dtype_of
-from ..._numerics.trees import cast
 from .fingerprint import described, digest, walk
 
 

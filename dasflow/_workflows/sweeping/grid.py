@@ -9,10 +9,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..._arguments.values import instance, setting, size, tree_setting
 from ..._errors import ArgumentError
 from ..._model.boundary import for_compiling
 from ..._model.model import same_clock
-from ..._numerics.arguments import instance, setting, size, tree_setting
 from ..._numerics.covariance import covariance_setting
 from ..paths.lookup import Setup, check_across_settings, is_static, look_up, range_of, with_values
 from ..running.arguments import check_pair

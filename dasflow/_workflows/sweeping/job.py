@@ -9,12 +9,12 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from ..._jax.memory import bytes_of
+from ..._jax.trees import replace
 from ..._model.boundary import for_compiling
 from ..._model.model import Model, blank_state
 from ..._model.schedule import Schedule
 from ..._model.simulate import draw_twin
-from ..._numerics.memory import bytes_of
-from ..._numerics.trees import replace
 from ..paths.lookup import Setup
 from ..running.cycles import Cycles, in_one_structure, make_cycles
 from ..running.driver import first_estimate, run_cycles, starting_from

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..._arguments.values import POSITIVE, random_key, setting, size
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter
+from ..._jax.memory import check_memory, device_memory, host_memory
+from ..._jax.threads import one_blas_thread
+from ..._jax.trees import is_traced
 from ..._model.model import Model, flat_state
-from ..._model.network import Network
-from ..._numerics.arguments import POSITIVE, is_traced, random_key, setting, size
-from ..._numerics.memory import check_memory, device_memory, host_memory
-from ..._numerics.threads import one_blas_thread
+from ..._model.observing.network import Network
 from ..paths.lookup import Setup
 from ..running.arguments import check_burn_in, check_pair, key_for, largest_side
 from ..running.objectives import SCORES, Objective, objective_of

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from ..._arguments.values import instance
 from ..._errors import ArgumentError
-from ..._numerics.arguments import instance
 from .landscape import Landscape, Point
 from .trail import Trail, Verdict
 from .transforms import Whole

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._jax.memory import bytes_of
+from ..._jax.threads import one_blas_thread
+from ..._jax.trees import replace
 from ..._model.boundary import for_compiling
-from ..._numerics.memory import bytes_of
-from ..._numerics.threads import one_blas_thread
-from ..._numerics.trees import replace
 from ..paths.lookup import Setup
 from .loss import Run, blank_carry, exact_loss, windowed_loss
 from .parameters import Parameters, Values

@@ -10,12 +10,12 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._arguments.values import size
 from ..._filters.base import Filter
+from ..._jax.shards import on_each_shard
+from ..._jax.threads import one_blas_thread
 from ..._model.boundary import for_compiling
 from ..._model.model import Model
-from ..._numerics.arguments import size
-from ..._numerics.shards import on_each_shard
-from ..._numerics.threads import one_blas_thread
 from ..running.arguments import check_burn_in, check_pair, key_for, largest_side
 from ..running.cycles import Cycles, make_cycles
 from ..running.driver import Carry, first_estimate, run_cycles, starting_from

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._arguments.functions import call, function
+from ..._arguments.values import ANY, POSITIVE, instance, setting
 from ..._distributions.base import Distribution
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
+from ..._jax.trees import floats_as_arrays
 from ..._model.model import Model, same_clock
-from ..._numerics.arguments import ANY, POSITIVE, instance, setting
-from ..._numerics.functions import call, function
-from ..._numerics.trees import floats_as_arrays
 from ..paths.lookup import Setup, is_static, look_up, range_of, settings_under, with_values
 from .transforms import Transform, transform_for
 

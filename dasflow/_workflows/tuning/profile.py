@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..._arguments.values import FRACTION, setting, size
 from ..._errors import ArgumentError, warn
-from ..._numerics.arguments import FRACTION, setting, size
 from .landscape import Landscape, Point
 from .optimum import Optimum
 from .quasi_newton import finish

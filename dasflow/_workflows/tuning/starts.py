@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._arguments.values import size
 from ..._errors import ArgumentError
-from ..._numerics.arguments import size
 from .landscape import Landscape, Point
 from .parameters import Values, as_value
 

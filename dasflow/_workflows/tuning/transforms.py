@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._arguments.values import Range
 from ..._errors import ArgumentError
-from ..._numerics.arguments import Range
 
 
 class Transform(eqx.Module):

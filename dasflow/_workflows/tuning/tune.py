@@ -9,10 +9,10 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
+from ..._arguments.values import size
 from ..._errors import ArgumentError, DasflowError, RunError, warn
 from ..._filters.base import Filter
 from ..._model.model import Model
-from ..._numerics.arguments import size
 from ..paths.lookup import Setup
 from ..running.arguments import check_pair, largest_side
 from ..running.assimilate import finished, run_record

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._arguments.printing import brief
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
 from ..._model.model import Model
-from ..._numerics.printing import brief
 from .optimum import Optimum, Uncertainty
 from .profile import Profile, normal_quantile, profile_of
 from .transforms import Entrywise, Logarithmic

@@ -8,23 +8,17 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import ArgumentError
-from .._numerics.arguments import size
-from .._numerics.controllers import as_static, clock_time
-from .._numerics.dependence import is_affine
-from .._numerics.functions import function
-from .._numerics.rk4 import RK4
-from .._numerics.stepping import (
-    Interval,
-    Moment,
-    check_solver,
-    solve_adaptive,
-    solve_fixed,
-    step_length,
-)
-from .._numerics.trees import replace
-from .calls import Frame, adapted, needs_of
-from .dynamics import Dynamics, call_on_state, flat_noise, optional_noise
+from ..._arguments.functions import function
+from ..._arguments.values import size
+from ..._errors import ArgumentError
+from ..._jax.dependence import is_affine
+from ..._jax.trees import replace
+from ..._solvers.controllers import as_static, clock_time
+from ..._solvers.rk4 import RK4
+from ..._solvers.stepping import check_solver, solve_adaptive, solve_fixed
+from ..._timeline.interval import Interval, Moment, step_length
+from ..calls import Frame, adapted, needs_of
+from .base import Dynamics, call_on_state, flat_noise, optional_noise
 
 T = TypeVar("T")
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._numerics.stepping import Interval, loop_of
-from .._numerics.trees import replace
+from .._jax.trees import replace
 from .inputs import Series
+from .interval import Interval, loop_of
 
 
 class Span(eqx.Module):

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import ArgumentError
-from .._numerics.arguments import COVARIANCE, Range
-from .._numerics.covariance import Covariance, noise_setting
-from .._numerics.dependence import reads_first
-from .._numerics.stepping import Interval, Line
-from .._numerics.trees import replace
-from .._structures.layout import flat_covariance
-from .calls import Frame, adapted, evaluate, takes_state, time_of
+from ..._arguments.values import COVARIANCE, Range
+from ..._errors import ArgumentError
+from ..._jax.dependence import reads_first
+from ..._jax.trees import replace
+from ..._numerics.covariance import Covariance, noise_setting
+from ..._structures.layout import flat_covariance
+from ..._timeline.interval import Interval, Line
+from ..calls import Frame, adapted, evaluate, takes_state, time_of
 
 
 class Dynamics(eqx.Module):

@@ -13,15 +13,15 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import ArgumentError
-from .._numerics.arguments import size
-from .._numerics.functions import call
-from .._numerics.stepping import Interval, Moment, step_length
-from .._numerics.trees import replace
-from .._structures.layout import Layout
-from .calls import Frame, needs_of, required
+from ..._arguments.functions import call
+from ..._arguments.values import size
+from ..._errors import ArgumentError
+from ..._jax.trees import replace
+from ..._structures.layout import Layout
+from ..._timeline.interval import Interval, Moment, step_length
+from ..calls import Frame, needs_of, required
+from .base import flat_noise, optional_noise
 from .discrete import Discrete
-from .dynamics import flat_noise, optional_noise
 
 _lock = threading.Lock()
 _errors: list[Exception] = []

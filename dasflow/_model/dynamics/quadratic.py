@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._errors import ArgumentError
-from .._numerics.arguments import is_traced
-from .._numerics.functions import function, signature_of
-from .._numerics.stepping import Moment
-from .calls import Frame
-from .dynamics import call_on_state
+from ..._arguments.functions import function, signature_of
+from ..._errors import ArgumentError
+from ..._jax.trees import is_traced
+from ..._timeline.interval import Moment
+from ..calls import Frame
+from .base import call_on_state
 
 
 class Quadratic(eqx.Module):

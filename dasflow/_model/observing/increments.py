@@ -4,11 +4,11 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from .._errors import ArgumentError
-from .._measurements.measurement import Measurement
-from .._numerics.trees import replace
+from ..._errors import ArgumentError
+from ..._jax.trees import replace
+from ..._measurements.measurement import Measurement
+from ..dynamics.transition import Transition
 from .observation import Observation
-from .transition import Transition
 
 
 class Increments(Observation):

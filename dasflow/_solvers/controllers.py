@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arguments import to_numpy
-from .trees import replace
+from .._arguments.values import to_numpy
+from .._jax.trees import replace
 
 _TIMES = ("step_ts", "jump_ts")
 

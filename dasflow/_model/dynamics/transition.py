@@ -10,15 +10,15 @@ import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._distributions.gaussian import FactoredGaussian
-from .._errors import ArgumentError
-from .._numerics.covariance import Covariance
-from .._numerics.factors import triangularise
-from .._numerics.stepping import Interval, Moment
-from .._numerics.trees import replace, select
-from .calls import noise_at
-from .dynamics import Dynamics
-from .pieces import Span
+from ..._distributions.gaussian import FactoredGaussian
+from ..._errors import ArgumentError
+from ..._jax.trees import replace, select
+from ..._numerics.covariance import Covariance
+from ..._numerics.factors import triangularise
+from ..._timeline.interval import Interval, Moment
+from ..._timeline.pieces import Span
+from ..calls import noise_at
+from .base import Dynamics
 
 T = TypeVar("T")
 

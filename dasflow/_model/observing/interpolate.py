@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._errors import ArgumentError
-from .._numerics.arguments import instance
-from .._numerics.functions import function
-from .._numerics.stepping import Moment
-from .._numerics.trees import replace
-from .._space.domain import Domain
-from .._space.geometry import Origin, Places, as_places
-from .._structures.layout import Layout
-from .calls import Frame, OfMoment, adapted, evaluate, needs_of
+from ..._arguments.functions import function
+from ..._arguments.values import instance
+from ..._errors import ArgumentError
+from ..._jax.trees import replace
+from ..._space.domain import Domain
+from ..._space.geometry import Origin, Places, as_places
+from ..._structures.layout import Layout
+from ..._timeline.interval import Moment
+from ..calls import Frame, OfMoment, adapted, evaluate, needs_of
 from .network import Network
 
 

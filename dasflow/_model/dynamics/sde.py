@@ -11,17 +11,18 @@ import jax.random as jr
 import lineax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._errors import ArgumentError
-from .._numerics import draws
-from .._numerics.arguments import Range, tree_setting
-from .._numerics.covariance import check_size
-from .._numerics.dependence import is_affine
-from .._numerics.factors import safe_sqrt, triangularise
-from .._numerics.functions import function
-from .._numerics.stepping import Interval, check_solver, innermost, take_step, with_forward_mode
-from .._numerics.trees import replace
-from .._structures.layout import flat_covariance
-from .calls import Frame, adapted, evaluate, needs_of
+from ..._arguments.functions import function
+from ..._arguments.values import Range, tree_setting
+from ..._errors import ArgumentError
+from ..._jax.dependence import is_affine
+from ..._jax.trees import replace
+from ..._numerics import draws
+from ..._numerics.covariance import check_size
+from ..._numerics.factors import safe_sqrt, triangularise
+from ..._solvers.stepping import check_solver, innermost, take_step, with_forward_mode
+from ..._structures.layout import flat_covariance
+from ..._timeline.interval import Interval
+from ..calls import Frame, adapted, evaluate, needs_of
 from .ode import Differential
 
 # Drawing a whole interval's noise at once is faster, until it no longer fits in the cache.

@@ -10,22 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._errors import ArgumentError
-from .._measurements.likelihoods import Likelihood
-from .._measurements.measurement import Measurement
-from .._numerics.arguments import (
+from ..._arguments.functions import function
+from ..._arguments.values import (
     COVARIANCE,
     NON_NEGATIVE,
     POSITIVE,
     Range,
     instance,
-    is_traced,
     optional,
     setting,
     to_data,
     to_numpy,
 )
-from .._numerics.covariance import (
+from ..._errors import ArgumentError
+from ..._jax.dependence import is_affine
+from ..._jax.trees import cast, is_traced, replace
+from ..._measurements.likelihoods import Likelihood
+from ..._measurements.measurement import Measurement
+from ..._numerics.covariance import (
     Covariance,
     Dense,
     Diagonal,
@@ -34,16 +36,13 @@ from .._numerics.covariance import (
     noise_setting,
     singular,
 )
-from .._numerics.dependence import is_affine
-from .._numerics.functions import function
-from .._numerics.stepping import Moment
-from .._numerics.trees import cast, replace
-from .._structures.layout import Layout, flat_covariance, is_tree
-from .calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, takes_state, time_of
+from ..._structures.layout import Layout, flat_covariance, is_tree
+from ..._timeline.interval import Moment
+from ..calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, takes_state, time_of
+from ..dynamics.transition import Transition
+from ..resolution import check_time_resolution, check_value_resolution, time_readers
 from .interpolate import Interpolate
-from .resolution import check_time_resolution, check_value_resolution, time_readers
 from .select import Select
-from .transition import Transition
 
 
 class Observation(eqx.Module):

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.arguments import setting
-from .._numerics.covariance import check_size
-from .._numerics.dependence import is_affine
-from .._numerics.functions import function
-from .._numerics.stepping import Interval, step_length
-from .._numerics.trees import replace
-from .calls import Frame, adapted, evaluate, needs_of
-from .dynamics import Dynamics, call_on_state, flat_noise, optional_noise
+from ..._arguments.functions import function
+from ..._arguments.values import setting
+from ..._jax.dependence import is_affine
+from ..._jax.trees import replace
+from ..._numerics.covariance import check_size
+from ..._timeline.interval import Interval, step_length
+from ..calls import Frame, adapted, evaluate, needs_of
+from .base import Dynamics, call_on_state, flat_noise, optional_noise
 
 
 class Discrete(Dynamics):

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .arguments import is_traced
+from .._jax.trees import is_traced
 
 
 def brief(value: Any) -> str:

@@ -77,3 +77,17 @@ def nan_unless(succeeded: Bool[Array, ""] | bool, value: T) -> T:
     return jax.tree.map(
         lambda x: jnp.where(succeeded, x, jnp.nan) if eqx.is_inexact_array(x) else x, value
     )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any part of `tree` is a JAX tracer, so that its value is unknown."""
+    if isinstance(tree, np.ndarray):
+        return False
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_split(value: Any) -> bool:
+    """Whether this is a known array that lies on several devices."""
+    return (
+        isinstance(value, jax.Array) and not is_traced(value) and len(value.sharding.device_set) > 1
+    )

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data.calendar import as_dates
-from .._errors import ArgumentError
-from .._numerics.arguments import is_traced, to_data, to_numpy
-from .._space.geometry import as_places
+from ..._arguments.values import to_data, to_numpy
+from ..._data.calendar import as_dates
+from ..._errors import ArgumentError
+from ..._jax.trees import is_traced
+from ..._space.geometry import as_places
 
 
 class Network:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arguments import size
+from .._arguments.values import size
+from .._jax.loops import while_loop
+from .._jax.trees import nan_unless
 from .controllers import as_static, clock_time
-from .loops import while_loop
 from .stepping import check_solver, solve_adaptive, take_step
-from .trees import nan_unless
 
 _MAX_STEPS = 4096
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arguments.values import to_data, to_numpy
 from .._data.calendar import as_dates, as_text, calendar_of, from_ticks, is_dated, to_ticks
 from .._data.read import read_observations
 from .._data.tables import unpack
 from .._errors import ArgumentError
-from .._numerics.arguments import is_traced, to_data, to_numpy
-from .._numerics.stepping import Line
+from .._jax.trees import is_traced
 from .._structures.frozen import Frozen
+from .interval import Line
 
 
 class Inputs(eqx.Module):

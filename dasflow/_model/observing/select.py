@@ -7,11 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import ArgumentError
-from .._numerics.arguments import is_traced
-from .._numerics.trees import replace
-from .._structures.frozen import Frozen
-from .._structures.layout import Layout
+from ..._errors import ArgumentError
+from ..._jax.trees import is_traced, replace
+from ..._structures.frozen import Frozen
+from ..._structures.layout import Layout
 
 
 class Select(eqx.Module):

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
+from .._jax.trees import is_split, is_traced
 
 T = TypeVar("T")
 
@@ -43,13 +44,6 @@ COVARIANCE = Range(0.0, is_covariance=True)
 NETCDF_FILL = 9.969209968386869e36
 
 _KINDS = ("a scalar", "a vector", "a matrix", "a stack of matrices")
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any part of `tree` is a JAX tracer, so that its value is unknown."""
-    if isinstance(tree, np.ndarray):
-        return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def to_numpy(value: Any, name: str) -> np.ndarray:
@@ -98,13 +92,6 @@ def to_float(value: Any, name: str) -> Float[Array, "..."]:
     host = to_numpy(value, name)
     with jax.ensure_compile_time_eval():
         return jnp.asarray(host, jax.dtypes.canonicalize_dtype(host.dtype))
-
-
-def is_split(value: Any) -> bool:
-    """Whether this is a known array that lies on several devices."""
-    return (
-        isinstance(value, jax.Array) and not is_traced(value) and len(value.sharding.device_set) > 1
-    )
 
 
 def extremes(array: Array) -> np.ndarray:

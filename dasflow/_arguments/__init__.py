@@ -1,0 +1,1 @@
+"""What users pass in: checked, converted, and shown back to them."""

@@ -1,0 +1,1 @@
+"""JAX plumbing: compiling, tracing, loops, trees and devices. No statistics."""

@@ -1,0 +1,1 @@
+"""How the state moves between observations."""

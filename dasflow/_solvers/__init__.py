@@ -1,0 +1,1 @@
+"""diffrax's solvers, stepped over model time and over fictitious time."""

@@ -1,0 +1,1 @@
+"""Time: exact clocks, the intervals between observations, and the inputs over them."""
