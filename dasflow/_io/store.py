@@ -25,8 +25,8 @@ from .._distributions.structured import Structured
 from .._errors import ArgumentError
 from .._files import atomic
 from .._filters.flow.mollified import MollifiedEnsemble
+from .._filters.iterative.lagged import LaggedEnsemble
 from .._filters.iterative.var4d import Trajectory
-from .._filters.iterative.window import Window
 from .._filters.mixture.agm import KernelEnsemble
 from .._filters.particle.proposals import NoisyEnsemble
 from .._jax.trees import replace
@@ -64,7 +64,7 @@ _SINCE_2: dict[str, type] = {
     "StudentT": StudentT,
     "Poisson": Poisson,
     "NegativeBinomial": NegativeBinomial,
-    "Window": Window,
+    "Window": LaggedEnsemble,
     "Trajectory": Trajectory,
     "Leaf": Leaf,
     "Field": Field,

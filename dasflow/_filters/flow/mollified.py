@@ -28,7 +28,7 @@ from .continuous import KalmanFlow
 
 
 class MollifiedEnsemble(Ensemble):
-    """The members now, and the `running` ones at `offset` from now: before or after a window."""
+    """The members now, and the `running` ones at `offset` from now: before or after a hat."""
 
     running: Float[Array, "member state"]
     offset: Float[Array, ""]
@@ -43,12 +43,12 @@ class MollifiedEnKF(KalmanFlow):
 
     The Dirac delta in eq. 2.4 of Bergemann and Reich (2012) becomes a hat function around the
     observation time. Half of the hat lies ahead at that time, so the reported estimate is a plain
-    analysis of a copy. Windows are cut short where they would overlap.
+    analysis of a copy. Hats are cut short where they would overlap.
 
     Args:
         members: the ensemble size.
         width: the hat's half-width, in model time. It sets a loop's length, so it is static.
-        inflation: multiplies the anomalies at the start of each window.
+        inflation: multiplies the anomalies at the start of each hat.
         perturb: use perturbed observations.
         localisation: a `Localisation`.
     """
@@ -128,7 +128,7 @@ class MollifiedEnKF(KalmanFlow):
             begins = start + h * jnp.arange(steps, dtype=t.dtype)
             return lax.scan(step, x, (begins, shares, jr.split(key, (steps, 2))))[0]
 
-        overlaps = state.offset > 0  # the last window is still open, so this one starts now
+        overlaps = state.offset > 0  # the last hat has not ended, so this one starts now
         x, offset = (
             jnp.where(overlaps, state.particles, state.running),
             jnp.minimum(state.offset, 0),

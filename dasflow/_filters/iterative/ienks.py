@@ -21,7 +21,7 @@ from ..base import Info
 from ..gaussian.square_root import SqrtEnKF, rotated
 from ..local.localisation import Localisation
 from ..parts.inflation import AdaptiveInflation, Inflation, stretched
-from .window import Window, Windowed, check_has_model
+from .lagged import LaggedEnsemble, LookingBack, check_has_model
 
 # The local form linearises by differences over this part of the spread.
 _BUNDLE = 0.1
@@ -42,7 +42,7 @@ class _Iterate(NamedTuple):
     best: tuple[Array, Array]  # the last shift that was accepted, and its cost
 
 
-class IEnKS(Windowed):
+class IEnKS(LookingBack):
     """Finds the most likely state of `lag` observations ago by Gauss-Newton steps in the ensemble.
 
     Each observation is used once, and the model's noise is estimated with the state. The global
@@ -93,12 +93,12 @@ class IEnKS(Windowed):
     def ranges(self) -> dict[str, Range]:
         return {"inflation": POSITIVE, "tolerance": POSITIVE}
 
-    def init(self, model: Model, *, key: PRNGKeyArray) -> Window:
+    def init(self, model: Model, *, key: PRNGKeyArray) -> LaggedEnsemble:
         return self.opened(Ensemble(model.prior.sample(self.members, key=key)), model)
 
     def analyse(
-        self, state: Window, measurement: Measurement, *, key: PRNGKeyArray
-    ) -> tuple[Window, Info]:
+        self, state: LaggedEnsemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[LaggedEnsemble, Info]:
         check_has_model(self, measurement)
         kalman, past, n = self._kalman(), Ensemble(state.past), state.past.shape[1]
         inflated, earlier = kalman.before_update(

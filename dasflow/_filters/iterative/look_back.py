@@ -20,7 +20,7 @@ from ..base import Info
 from ..bounded import Bounded, Bounds, first_members, unwrapped, without_moments
 from ..ensemble import EnsembleFilter
 from ..parts.inflation import stretched
-from .window import Window, Windowed, check_has_model
+from .lagged import LaggedEnsemble, LookingBack, check_has_model
 
 _MOST_PASSES = 12
 # Each pass's share of the observation is this many times the last one's, unless it adapts.
@@ -36,11 +36,11 @@ class _Progress(NamedTuple):
     info: Info
 
 
-class LookBack(Windowed):
+class LookBack(LookingBack):
     """Analyses the state of `lag` observations ago, and runs the model from there to the present.
 
     Between sparse observations a forecast is far from Gaussian, while the earlier state, seen
-    through the model, is nearly so. Each pass runs the members through the window, and gives the
+    through the model, is nearly so. Each pass runs the members from then to now, and gives the
     inner filter a share of the observation: its likelihood to that power. The model's noise is
     analysed with the state, so on a linear model the result is the Kalman filter's at any lag.
 
@@ -97,12 +97,12 @@ class LookBack(Windowed):
     def ranges(self) -> dict[str, Range]:
         return {"inflation": POSITIVE, "tolerance": POSITIVE}
 
-    def init(self, model: Model, *, key: PRNGKeyArray) -> Window:
+    def init(self, model: Model, *, key: PRNGKeyArray) -> LaggedEnsemble:
         return self.opened(first_members(self.filter, model, key, "`LookBack`"), model)
 
     def analyse(
-        self, state: Window, measurement: Measurement, *, key: PRNGKeyArray
-    ) -> tuple[Window, Info]:
+        self, state: LaggedEnsemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[LaggedEnsemble, Info]:
         check_has_model(self, measurement)
         filter, n = unwrapped(self.filter)[0], state.particles.shape[1]
         past = state.plain(self.bounds.to_free(state.past))
@@ -131,7 +131,11 @@ class LookBack(Windowed):
         return self.closed(causes, state, measurement), info
 
     def _pass(
-        self, progress: _Progress, state: Window, measurement: Measurement, key: PRNGKeyArray
+        self,
+        progress: _Progress,
+        state: LaggedEnsemble,
+        measurement: Measurement,
+        key: PRNGKeyArray,
     ) -> _Progress:
         causes, n = progress.causes, state.particles.shape[1]
         shares = _GROWTH ** np.arange(self.passes or _MOST_PASSES)
@@ -155,7 +159,7 @@ class LookBack(Windowed):
         return _Progress(causes, progress.passes + 1, progress.left - share, info)
 
     def _probed(
-        self, causes: Ensemble, state: Window, measurement: Measurement
+        self, causes: Ensemble, state: LaggedEnsemble, measurement: Measurement
     ) -> tuple[Float[Array, "member state"], Float[Array, ""]]:
         """The present members, and the whitened variance of their observations' nonlinear part.
 
@@ -169,7 +173,7 @@ class LookBack(Windowed):
         squares = jnp.sum((Y[:pairs] + Y[pairs:]) ** 2) / 4
         return ends[pairs:], squares / ((pairs - 1) * jnp.maximum(measurement.count, 1))
 
-    def _runs(self, passes: Int[Array, ""], state: Window) -> Float[Array, ""]:
+    def _runs(self, passes: Int[Array, ""], state: LaggedEnsemble) -> Float[Array, ""]:
         each = 1 + (self.passes is None) * min(_MIRRORED / self.members, 1)
         in_forecast = 2 + bool(state.noises)
         return in_forecast + self.lag * (1 + each * passes.astype(state.particles.dtype))

@@ -20,7 +20,7 @@ from ..._numerics.covariance import as_covariance, covariance_setting
 from ..._numerics.gain import Gain
 from ..base import Filter, Info
 from ..exact.kalman import ExtendedKalman
-from .window import check_has_model
+from .lagged import check_has_model
 
 # The search stops when a step is shorter than this, in units of the background's spread.
 _TOLERANCE = 1e-3
@@ -40,8 +40,8 @@ class Var4D(Filter):
     """Strong-constraint 4D-Var, or 3D-Var with no lag: the baseline without an ensemble.
 
     Each cycle finds the most likely state of `lag` observations ago, given the newest observation
-    and a Gaussian around the last estimate of that state. The model's noise is left out of the
-    window. Variances and the likelihood come from the linearisation at the optimum, and are only
+    and a Gaussian around the last estimate of that state. The model's noise is left out over
+    the lag. Variances and the likelihood come from the linearisation at the optimum, and are only
     as good as `background`. It holds n × n matrices, and needs Gaussian observation errors. The
     diagnostic `steps` counts those of the optimiser, BFGS. Gradients are exact for a linear model,
     and otherwise leave out how the point of linearisation moves.

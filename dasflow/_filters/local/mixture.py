@@ -15,7 +15,7 @@ from .localisation import Localisation
 from .series import Problem, solve
 
 
-class Kernels(NamedTuple):
+class LocalKernels(NamedTuple):
     """The centres are the anomalies times `pull`, and the covariance theirs times `strength`."""
 
     pull: Float[Array, ""]
@@ -30,7 +30,7 @@ def local_mixture(
     A: Float[Array, "member state"],
     Y: Float[Array, "member obs"],
     d: Float[Array, " obs"],
-    weigh: Callable[[Array, Array], Kernels],
+    weigh: Callable[[Array, Array], LocalKernels],
     widest: Float[Array, ""] | float = 1.0,
 ) -> tuple[Float[Array, "member state"], Info]:
     """The LETKF's anomalies, moved and scaled to the mean and variance of each local posterior.
@@ -56,7 +56,7 @@ def local_mixture(
     def analyse(V: Array, W: Array, Y: Array, d: Array) -> tuple[Array, Info]:
         roots = safe_sqrt(W.reshape(len(W), -1, group, W.shape[-1]).mean(axis=2))
 
-        def of_tile(roots: Array, Y: Array, d: Array) -> Kernels:
+        def of_tile(roots: Array, Y: Array, d: Array) -> LocalKernels:
             return jax.vmap(lambda root: weigh(Y.T * root, d * root))(roots)
 
         kernels = jax.tree.map(

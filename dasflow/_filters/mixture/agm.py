@@ -24,7 +24,7 @@ from ..._numerics.gain import Gain
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..local.localisation import Localisation
-from ..local.mixture import Kernels, local_mixture
+from ..local.mixture import LocalKernels, local_mixture
 
 # Without resampling the centres contract faster than their kernels, until the kernel covariance
 # overflows. Resample once the kernels' variance has outgrown the centres' by this much.
@@ -158,9 +158,9 @@ class AGM(EnsembleFilter):
         Y, d = measurement.anomalies(prior.particles)
         if self.localisation is not None:
 
-            def weigh(Y: Array, d: Array) -> Kernels:
+            def weigh(Y: Array, d: Array) -> LocalKernels:
                 mixture, _, info = self._condition(prior, Y[:, :0], Y, d, measurement)
-                return Kernels(jnp.asarray(pull, d.dtype), strength, mixture.log_weights, info)
+                return LocalKernels(jnp.asarray(pull, d.dtype), strength, mixture.log_weights, info)
 
             pull, strength = self._kernels(prior)[0], self.bandwidth**2 * (N - 1) / N
             members, info = local_mixture(self.localisation, measurement, A, Y, d, weigh, strength)

@@ -27,7 +27,7 @@ from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..gaussian.square_root import rotated
 from ..local.localisation import Localisation
-from ..local.mixture import Kernels, local_mixture
+from ..local.mixture import LocalKernels, local_mixture
 from ..parts.inflation import AdaptiveInflation
 
 # Localisation removes much of the sampling error, so the default inflation trusts the members as if
@@ -153,14 +153,14 @@ class MixtureFilter(EnsembleFilter):
         localisation: Localisation,
         key: PRNGKeyArray,
     ) -> tuple[Ensemble, Info]:
-        def weigh(Y: Array, d: Array) -> Kernels:
+        def weigh(Y: Array, d: Array) -> LocalKernels:
             seen = spectrum(Y, d)
             shares = seen.variances / jnp.maximum(jnp.max(seen.variances), 1e-30)
             needed = self._needed_share(len(Y), jnp.sum(shares), jnp.sum(shares**2))
             h = _choose_bandwidth(seen, self.bandwidth, needed)
             log_weights = _log_weights(seen, h[None])[0]
             info = {"bandwidth": h, "effective_size": effective_size(log_weights)}
-            return Kernels(_pull(h), h**2, log_weights, info)
+            return LocalKernels(_pull(h), h**2, log_weights, info)
 
         Y, d = measurement.anomalies(prior.particles)
         members, info = local_mixture(localisation, measurement, prior.anomalies, Y, d, weigh)

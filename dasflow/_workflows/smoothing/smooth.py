@@ -12,7 +12,7 @@ from ..._filters.bounded import Bounded, unwrapped
 from ..._filters.ensemble import EnsembleFilter
 from ..._filters.exact.grid import GridFilter
 from ..._filters.exact.kalman import SquareRootKalman
-from ..._filters.iterative.window import Windowed
+from ..._filters.iterative.lagged import LookingBack
 from ..._jax.trees import replace
 from ..._model.model import Model
 from ..._timeline.inputs import Inputs
@@ -80,7 +80,7 @@ def smooth(
         result = Linking(filter).smoothed(run(Linking(filter), states))
     elif isinstance(filter, GridFilter):
         result = smoothed_on_grid(filter, model, record, run(filter, states))
-    elif isinstance(filter, Windowed):
+    elif isinstance(filter, LookingBack):
         result = run(filter, Save(fn=_trail))
         means = jnp.concatenate([result.mean[:, None], result.custom[:, :, 0]], axis=1)
         variances = jnp.concatenate([result.variance[:, None], result.custom[:, :, 1]], axis=1)

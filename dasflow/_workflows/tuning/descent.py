@@ -12,45 +12,45 @@ from jaxtyping import Array, Float
 
 from ..._arguments.values import instance
 from ..._errors import ArgumentError
-from .landscape import Landscape, Point
-from .trail import Trail, Verdict
+from .history import History, Verdict
+from .loss_function import LossFunction, Point
 from .transforms import Whole
 
 # A variable is still on its way if its last steps all lead one way, and add up to this part of
 # their length.
 _STRAIGHT = 0.95
 _FEWEST_JUDGED = 8
-# Half a unit of height is one standard error.
+# Half a unit of loss is one standard error.
 _GAIN = 0.5
 _UNAIDED = "Without `steps` and `optimiser`, up to 10 numbers are found with no gradient"
 
 
 def descend(
-    landscape: Landscape, trail: Trail, x: Point, steps: int, optimiser: Any = None
+    function: LossFunction, history: History, x: Point, steps: int, optimiser: Any = None
 ) -> Verdict:
     """Take so many steps from `x`, with the gradient of `loss` as its window cuts it."""
-    optimiser = optimiser or _default_optimiser(landscape, steps)
-    stepper = Stepper(optimiser, landscape.as_tree(x), landscape.loss_of_tree)
+    optimiser = optimiser or _default_optimiser(function, steps)
+    stepper = Stepper(optimiser, function.as_tree(x), function.loss_of_tree)
     first, last_good, late = x, x, _Stretch()
     for step in range(steps):
-        height, gradient = landscape.slope(x, is_exact=False)
-        if not trail.add(x, height, gradient):
+        loss, gradient = function.with_gradient(x, is_exact=False)
+        if not history.add(x, loss, gradient):
             x = (x + last_good) / 2
             continue
         if step >= steps // 2:
-            late.add(x, height, gradient)
-        point, slope = landscape.as_tree(x), landscape.as_tree(gradient * landscape.unit)
-        loss = jnp.asarray(height * landscape.unit, jax.tree.leaves(point)[0].dtype)
-        moved = landscape.from_tree(stepper.step(point, loss, slope))
-        last_good, x = x, landscape.inside(moved)
+            late.add(x, loss, gradient)
+        point, slope = function.as_tree(x), function.as_tree(gradient * function.unit)
+        mean = jnp.asarray(loss * function.unit, jax.tree.leaves(point)[0].dtype)
+        moved = function.from_tree(stepper.step(point, mean, slope))
+        last_good, x = x, function.inside(moved)
 
     if steps < _FEWEST_JUDGED:
         return Verdict(False, f"{steps} steps are too few to tell. Raise `steps`")
-    if len(late.heights) < steps / 4:
+    if len(late.losses) < steps / 4:
         return Verdict(False, "most of the last steps gave no finite loss and gradient")
-    is_still = (x == first) & (late.length == 0) & (landscape.low < x) & (x < landscape.high)
-    for place in np.flatnonzero(is_still & ~landscape.is_of_module)[:1]:
-        name = landscape.entries[place][0]
+    is_still = (x == first) & (late.length == 0) & (function.low < x) & (x < function.high)
+    for place in np.flatnonzero(is_still & ~function.is_of_module)[:1]:
+        name = function.entries[place][0]
         return Verdict(False, f"the gradient by {name} is zero, so it did not move. {_UNAIDED}")
     if late.is_on_its_way():
         return Verdict(False, "the loss was still falling. Raise `steps`, or leave it out")
@@ -61,20 +61,20 @@ class _Stretch:
     """Some steps in a row. They may have been made short, so their gain alone tells nothing."""
 
     def __init__(self) -> None:
-        self.heights: list[float] = []
+        self.losses: list[float] = []
         self.length: Any = 0.0
         self._ends: list[tuple[Point, Point]] = []
 
-    def add(self, x: Point, height: float, gradient: Point) -> None:
+    def add(self, x: Point, loss: float, gradient: Point) -> None:
         if self._ends:
             self.length = self.length + np.abs(x - self._ends[-1][0])
-        self.heights.append(height)
+        self.losses.append(loss)
         self._ends = [*self._ends[:1], (x, gradient)]
 
     def is_on_its_way(self) -> bool:
         """Whether it falls steadily, and a parabola along it promises much more."""
         (start, first), (end, last) = self._ends
-        earlier, later = np.array_split(self.heights, 2)
+        earlier, later = np.array_split(self.losses, 2)
         gain, noise = np.median(earlier) - np.median(later), np.median(np.abs(np.diff(later)))
         way = np.where(np.abs(end - start) > _STRAIGHT * self.length, end - start, 0)
         slope, curvature = last @ way, (last - first) @ way
@@ -82,9 +82,9 @@ class _Stretch:
         return bool(way.any() and gain > 2 * noise and (gain > _GAIN or promises_more))
 
 
-def _default_optimiser(landscape: Landscape, steps: int) -> optax.GradientTransformation:
+def _default_optimiser(function: LossFunction, steps: int) -> optax.GradientTransformation:
     """Adam on clipped gradients. Modules take steps a tenth as long."""
-    transforms = landscape.problem.parameters.transforms
+    transforms = function.terms.parameters.transforms
     # Short memories: the gradient of a diverged filter is a hundred times that near the optimum.
     adam = optax.adam(optax.cosine_decay_schedule(0.15, steps, alpha=0.01), b1=0.5, b2=0.9)
     modules = {name: isinstance(each, Whole) for name, each in transforms.items()}

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._errors import ArgumentError, warn
 from .curvature import Spread, rough_spread, smooth_spread
-from .landscape import Landscape, Point
+from .loss_function import LossFunction, Point
 from .quasi_newton import is_smooth
 from .search import Ending
 from .transforms import Logarithmic, LogCholesky, Patterned
@@ -34,27 +34,27 @@ def label(name: str, shape: tuple[int, ...], index: int) -> str:
 
 
 class Optimum:
-    """The point `x` of a landscape, with its height and the way that the search ended."""
+    """The best point `x`, with its loss and the way that the search ended."""
 
-    def __init__(self, landscape: Landscape, x: Point, height: float, ending: Ending):
-        self.landscape, self.x, self.height, self.ending = landscape, x, height, ending
-        self.values = landscape.values(x)
+    def __init__(self, function: LossFunction, x: Point, loss: float, ending: Ending):
+        self.function, self.x, self.loss, self.ending = function, x, loss, ending
+        self.values = function.values(x)
         self.is_at_bound = self._on_bounds()
 
     @functools.cached_property
     def labels(self) -> list[str]:
         """Of the variables."""
         shapes = {name: getattr(value, "shape", ()) for name, value in self.values.items()}
-        return [label(name, shapes[name], index) for name, index in self.landscape.entries]
+        return [label(name, shapes[name], index) for name, index in self.function.entries]
 
     @functools.cached_property
     def is_smooth(self) -> bool:
         if self.ending.is_smooth is not None:
             return self.ending.is_smooth
-        return self.landscape.problem.may_be_smooth and is_smooth(self.landscape, self.x)
+        return self.function.terms.may_be_smooth and is_smooth(self.function, self.x)
 
     def check_is_likelihood(self, what: str) -> None:
-        if not self.landscape.problem.is_likelihood:
+        if not self.function.terms.is_likelihood:
             raise ArgumentError(f"{what} need `objective='likelihood'`.")
 
     @functools.cached_property
@@ -62,12 +62,12 @@ class Optimum:
         """The covariance of the free variables, carried to the values to first order."""
         self.check_is_likelihood("Standard errors")
         modules = [name for name, value in self.values.items() if not eqx.is_array(value)]
-        if modules or self.landscape.size > _MOST_VARIABLES:
+        if modules or self.function.size > _MOST_VARIABLES:
             raise ArgumentError(
                 f"Standard errors need the paths of arrays, with at most {_MOST_VARIABLES} numbers "
-                f"in all, but got {modules[0] if modules else self.landscape.size!r}."
+                f"in all, but got {modules[0] if modules else self.function.size!r}."
             )
-        inner = self.landscape.holding(self.x, self.is_at_bound)
+        inner = self.function.holding(self.x, self.is_at_bound)
         spread = self._spread(inner)
         J = self._jacobian()
         inside = J[:, ~self.is_at_bound]
@@ -93,7 +93,7 @@ class Optimum:
         if doubts:
             warn(" ".join(doubts))
 
-    def _spread(self, inner: Landscape) -> Spread:
+    def _spread(self, inner: LossFunction) -> Spread:
         if inner.size == 0:
             return Spread(np.zeros((0, 0)), np.zeros(0, bool))
         if self.is_smooth:
@@ -102,30 +102,30 @@ class Optimum:
 
     def _jacobian(self) -> np.ndarray:
         """Of all the values' entries by the variables."""
-        landscape, columns = self.landscape, []
-        free, origin = landscape.free(self.x), landscape.free(0 * self.x)
+        function, columns = self.function, []
+        free, origin = function.free(self.x), function.free(0 * self.x)
         for unit in np.eye(len(self.x)):
-            tangent = jax.tree.map(np.subtract, landscape.free(unit), origin)
-            change = jax.jvp(landscape.problem.parameters.to_values, (free,), (tangent,))[1]
+            tangent = jax.tree.map(np.subtract, function.free(unit), origin)
+            change = jax.jvp(function.terms.parameters.to_values, (free,), (tangent,))[1]
             columns.append(np.concatenate([np.ravel(change[name]) for name in self.values]))
         return np.array(columns, float).T
 
     def _on_bounds(self) -> np.ndarray:
-        landscape, x = self.landscape, self.x
-        margin = 4 * landscape.rounding * np.abs(x)
-        found = (x <= landscape.low + margin) | (x >= landscape.high - margin)
+        function, x = self.function, self.x
+        margin = 4 * function.rounding * np.abs(x)
+        found = (x <= function.low + margin) | (x >= function.high - margin)
         if not self.ending.is_smooth:
             return found
-        transforms = landscape.problem.parameters.transforms
-        gradient = landscape.slope(x)[1]
-        for place, (name, index) in enumerate(landscape.entries):
+        transforms = function.terms.parameters.transforms
+        gradient = function.with_gradient(x)[1]
+        for place, (name, index) in enumerate(function.entries):
             transform = transforms[name]
             is_log = isinstance(transform, Logarithmic) or (
                 isinstance(transform, Patterned | LogCholesky)
                 and index % (len(self.values[name]) + 1) == 0
             )
-            if is_log and landscape.low[place] == -np.inf and gradient[place] > 0:
+            if is_log and function.low[place] == -np.inf and gradient[place] > 0:
                 smaller = x + np.log(_NEARLY_ZERO) * (np.arange(len(x)) == place)
-                slack = 8 * landscape.rounding * abs(self.height)
-                found[place] = landscape.slope(smaller)[0] <= self.height + slack
+                slack = 8 * function.rounding * abs(self.loss)
+                found[place] = function.with_gradient(smaller)[0] <= self.loss + slack
         return found

@@ -8,12 +8,12 @@ from jaxtyping import Float
 
 from ..._arguments.values import FRACTION, setting, size
 from ..._errors import ArgumentError, warn
-from .landscape import Landscape, Point
+from .history import History
+from .loss_function import LossFunction, Point
 from .optimum import Optimum
+from .paraboloid import MOST_VARIABLES, lowest_paraboloid
 from .quasi_newton import finish
 from .simplex import simplex_search
-from .surface import MOST_VARIABLES, lowest_quadratic
-from .trail import Trail
 from .transforms import Entrywise, Logarithmic
 
 # By default each side goes on until the log-likelihood has fallen by this much.
@@ -96,26 +96,26 @@ def normal_quantile(level: Any) -> float:
 def profile_of(optimum: Optimum, name: str, values: Any, points: int) -> Profile:
     """See `Tuned.profile`."""
     optimum.check_is_likelihood("Profiles")
-    landscape = optimum.landscape
+    function = optimum.function
     spelled = [label.replace(" ", "") for label in optimum.labels]
     if str(name).replace(" ", "") not in spelled:
         known = ", ".join(map(repr, list(dict.fromkeys(optimum.labels))[:8]))
         raise ArgumentError(f"`name` must be one tuned number, such as {known}, but got {name!r}.")
     place = spelled.index(name.replace(" ", ""))
-    path, index = landscape.entries[place]
-    transform = landscape.problem.parameters.transforms[path]
+    path, index = function.entries[place]
+    transform = function.terms.parameters.transforms[path]
     if not isinstance(transform, Entrywise):
         raise ArgumentError(
             f"{name!r} is part of a module or a covariance matrix, and has no profile. Give "
             "`model` as a function, with that number as one of its arguments."
         )
-    if not optimum.is_smooth and landscape.size > MOST_VARIABLES + 1:
+    if not optimum.is_smooth and function.size > MOST_VARIABLES + 1:
         raise ArgumentError(
             f"A rough likelihood has profiles for up to {MOST_VARIABLES + 1} numbers."
         )
 
     def value_at(x: Point) -> float:
-        return float(np.ravel(landscape.values(x)[path])[index])
+        return float(np.ravel(function.values(x)[path])[index])
 
     low, high = (
         np.broadcast_to(x, transform.start.shape).flat[index]
@@ -133,17 +133,15 @@ def profile_of(optimum: Optimum, name: str, values: Any, points: int) -> Profile
             raise ArgumentError(f"`values` must lie between {low:g} and {high:g}.")
         arrays = [optimum.values[path].ravel().at[index].set(value) for value in wanted]
         shape = optimum.values[path].shape
-        ends = [
-            landscape.point_of(optimum.values | {path: a.reshape(shape)})[place] for a in arrays
-        ]
+        ends = [function.point_of(optimum.values | {path: a.reshape(shape)})[place] for a in arrays]
         found = _visited(optimum, place, np.array(ends))
     found.sort(key=lambda point: point[0][place])
     return Profile(
         name,
         np.array([value_at(x) for x, _ in found]),
-        -np.array([height for _, height in found]),
+        -np.array([loss for _, loss in found]),
         value_at(optimum.x),
-        -optimum.height,
+        -optimum.loss,
         not optimum.is_smooth,
         (float(low), float(high)),
     )
@@ -151,21 +149,21 @@ def profile_of(optimum: Optimum, name: str, values: Any, points: int) -> Profile
 
 def _walked(optimum: Optimum, place: int, points: int) -> list[tuple[Point, float]]:
     """Steps to each side, sized so that about half the points reach the drop."""
-    landscape, each_side = optimum.landscape, points // 2
+    function, each_side = optimum.function, points // 2
     found = [_lowest(optimum, optimum.x, place, optimum.x[place])]
     for sign in (-1, 1):
         x, step, root, side = optimum.x, 0.05, 0.0, []
         for _ in range(6 * each_side):
-            end = np.clip(x[place] + sign * step, landscape.low[place], landscape.high[place])
+            end = np.clip(x[place] + sign * step, function.low[place], function.high[place])
             if end == x[place]:
                 break
-            there, height = _lowest(optimum, x, place, end)
-            new_root = np.sqrt(max(height - found[0][1], 0))
+            there, loss = _lowest(optimum, x, place, end)
+            new_root = np.sqrt(max(loss - found[0][1], 0))
             pace = np.sqrt(_DROP) / each_side
             if new_root - root > max(3 * pace, 1.5) and step > 1e-9:  # too far for a smooth curve
                 step /= 3
                 continue
-            side.append((there, height))
+            side.append((there, loss))
             if new_root**2 >= _DROP and len(side) >= 3:
                 break
             step = min(step * np.clip(pace / max(new_root - root, 1e-9), 0.6, 2.0), 4.0)
@@ -188,21 +186,21 @@ def _visited(optimum: Optimum, place: int, ends: np.ndarray) -> list[tuple[Point
 def _lowest(optimum: Optimum, x: Point, place: int, end: float) -> tuple[Point, float]:
     is_held = np.arange(len(x)) == place
     x = np.where(is_held, end, x)
-    others = optimum.landscape.holding(x, is_held)
-    x[~is_held], height = _minimised(optimum, others, ~is_held)
-    return x, height
+    others = optimum.function.holding(x, is_held)
+    x[~is_held], loss = _minimised(optimum, others, ~is_held)
+    return x, loss
 
 
-def _minimised(optimum: Optimum, others: Landscape, is_free: np.ndarray) -> tuple[Point, float]:
-    trail, start = Trail(), others.start
-    height = others.slope(start)[0] if optimum.is_smooth else others.height(start)
-    if not trail.add(start, height) or others.size == 0:
-        return start, height
+def _minimised(optimum: Optimum, others: LossFunction, is_free: np.ndarray) -> tuple[Point, float]:
+    history, start = History(), others.start
+    loss = others.with_gradient(start)[0] if optimum.is_smooth else others.loss(start)
+    if not history.add(start, loss) or others.size == 0:
+        return start, loss
     if optimum.is_smooth:
-        finish(others, trail)
-        return trail.best.x, trail.best.height
-    quadratic = lowest_quadratic(others, start, axes=optimum.ending.region(is_free))
-    if quadratic is not None:
-        return quadratic.x, quadratic.height
-    simplex_search(others, trail)
-    return trail.best.x, trail.best.height
+        finish(others, history)
+        return history.best.x, history.best.loss
+    paraboloid = lowest_paraboloid(others, start, axes=optimum.ending.region(is_free))
+    if paraboloid is not None:
+        return paraboloid.x, paraboloid.loss
+    simplex_search(others, history)
+    return history.best.x, history.best.loss

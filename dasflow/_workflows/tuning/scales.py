@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .landscape import Landscape, Point
+from .loss_function import LossFunction, Point
 
 # A variable's scale is the distance at which the loss is worse by this much on both sides: in
 # nats a cycle for a likelihood, and otherwise as a part of the loss.
@@ -14,13 +14,13 @@ _WORSE = 0.25
 _MOST_MEASURED = 24
 _MOST_TRIALS = 16
 
-Height = Callable[[Point], float]
+Loss = Callable[[Point], float]
 
 
-def natural_scales(landscape: Landscape, height: Height, x: Point, here: float) -> Point:
+def natural_scales(function: LossFunction, loss: Loss, x: Point, here: float) -> Point:
     """A length for each variable. Logarithms, fractions and modules have 1."""
-    transforms, scales = landscape.problem.parameters.transforms, np.ones(landscape.size)
-    names = np.array([name for name, _ in landscape.entries])
+    transforms, scales = function.terms.parameters.transforms, np.ones(function.size)
+    names = np.array([name for name, _ in function.entries])
     has_units = np.array([transforms[name].has_units for name in names])
     if has_units.sum() <= _MOST_MEASURED:
         groups = [np.arange(len(x)) == index for index in np.flatnonzero(has_units)]
@@ -29,34 +29,34 @@ def natural_scales(landscape: Landscape, height: Height, x: Point, here: float) 
     for group in groups:
         # The scale of the values is only a first guess, but for a shared scale it sets the shares.
         guess = np.where(x == 0, 1, np.abs(x)) * group
-        guess = np.minimum(guess, (landscape.high - landscape.low) / 2)
-        rise = _WORSE * landscape.problem.cycles * math.sqrt(group.sum())
-        scales[group] = (guess * reach(landscape, height, x, guess, here, rise))[group]
+        guess = np.minimum(guess, (function.high - function.low) / 2)
+        rise = _WORSE * function.terms.cycles * math.sqrt(group.sum())
+        scales[group] = (guess * reach(function, loss, x, guess, here, rise))[group]
     return scales
 
 
 def reach(
-    landscape: Landscape, height: Height, x: Point, step: Point, here: float, rise: float
+    function: LossFunction, loss: Loss, x: Point, step: Point, here: float, rise: float
 ) -> float:
-    """The multiple of `step` at which the height is `rise` above `here` on both sides of `x`.
+    """The multiple of `step` at which the loss is `rise` above `here` on both sides of `x`.
 
     Far from the optimum that is across the valley. As the far side may rise very slowly, it is at
     most twice as far as the lowest point on the way. A bound counts as a wall. If one side never
     rises, it is the multiple at which the other does, and if neither does, 1.
     """
-    heights: dict[float, float] = {}
+    losses: dict[float, float] = {}
 
     def is_above(multiple: float) -> bool:
-        if multiple not in heights:
+        if multiple not in losses:
             there = x + multiple * step
-            is_outside = (landscape.inside(there) != there).any()
-            heights[multiple] = np.inf if is_outside else height(there)
-        return heights[multiple] > here + rise
+            is_outside = (function.inside(there) != there).any()
+            losses[multiple] = np.inf if is_outside else loss(there)
+        return losses[multiple] > here + rise
 
     found = _threshold(lambda m: is_above(m) and is_above(-m))
     found = found or _threshold(lambda m: is_above(m) or is_above(-m)) or 1.0
-    lowest = min(heights, key=heights.__getitem__)
-    return min(found, 2 * abs(lowest)) if heights[lowest] < here - rise else found
+    lowest = min(losses, key=losses.__getitem__)
+    return min(found, 2 * abs(lowest)) if losses[lowest] < here - rise else found
 
 
 def _threshold(is_far: Callable[..., bool]) -> float | None:

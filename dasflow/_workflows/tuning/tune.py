@@ -19,15 +19,15 @@ from ..running.assimilate import finished, run_record
 from ..running.objectives import Objective
 from ..running.progress import progress_bar
 from ..running.record import as_records
-from .landscape import Landscape, Point, Problem
+from .history import History
 from .loss import plan_runs
+from .loss_function import LossFunction, Point, Terms
 from .optimum import Optimum
+from .paraboloid import MOST_VARIABLES
 from .parameters import parameters_of
 from .scales import natural_scales
 from .search import is_linear, search, spares_gradient
 from .starts import further_starts
-from .surface import MOST_VARIABLES
-from .trail import Trail
 from .tuned import Tuned
 
 
@@ -107,97 +107,99 @@ def tune(
     window = None if window is None else size(window, "window")
     cycles = sum(run.cycles.numbers.size - int(burn_in) for run in runs[: len(records)])
     side = largest_side(*given)
-    problem = Problem(parameters, runs, window, int(burn_in), cycles, is_likelihood, side)
+    terms = Terms(parameters, runs, window, int(burn_in), cycles, is_likelihood, side)
 
-    landscape = Landscape(problem, first)
-    if landscape.size == 0:
+    function = LossFunction(terms, first)
+    if function.size == 0:
         raise ArgumentError("Nothing is left to tune: `bounds` and `fixed` hold every number.")
-    height, gradient = _first_slope(landscape, optimiser, steps)
-    if not np.isfinite(height):
+    loss, gradient = _first_gradient(function, optimiser, steps)
+    if not np.isfinite(loss):
         for run, record in zip(runs, records * repeats, strict=True):
             finished(run_record(*given, record, run.key), given.filter)
         raise RunError("`objective` or a prior is not finite at the starting values.")
-    if not is_likelihood and height != 0:
-        landscape.unit, height = landscape.unit * abs(height) / cycles, np.sign(height) * cycles
-    measure = _height_function(landscape, optimiser)
-    landscape = landscape.rescaled(natural_scales(landscape, measure, landscape.start, height))
+    if not is_likelihood and loss != 0:
+        function.unit, loss = function.unit * abs(loss) / cycles, np.sign(loss) * cycles
+    measure = _loss_function(function, optimiser)
+    function = function.rescaled(natural_scales(function, measure, function.start, loss))
 
     results: list[Tuned] = []
-    for x in (landscape.start, *further_starts(landscape, first, starts)):
-        if results and not np.isfinite(_height_function(landscape, optimiser)(x)):
-            warn(f"`tune` left out a start at which the run fails: {landscape.values(x)!s:.200}")
+    for x in (function.start, *further_starts(function, first, starts)):
+        if results and not np.isfinite(_loss_function(function, optimiser)(x)):
+            warn(f"`tune` left out a start at which the run fails: {function.values(x)!s:.200}")
             continue
         with progress_bar(steps, "tune", "step", shown=progress) as bar:
-            trail = Trail(steps, bar, landscape.unit, followed=~landscape.is_of_module)
-            ending = search(landscape, trail, x, gradient, optimiser)
-        optimum = Optimum(landscape, trail.best.x, trail.best.height, ending)
-        results.append(_as_tuned(optimum, trail, given, list(first)))
+            history = History(steps, bar, function.unit, followed=~function.is_of_module)
+            ending = search(function, history, x, gradient, optimiser)
+        optimum = Optimum(function, history.best.x, history.best.loss, ending)
+        results.append(_as_tuned(optimum, history, given, list(first)))
     best = min(results, key=lambda result: result.loss)
     others = tuple(results) if len(results) > 1 else ()
-    best = dataclasses.replace(best, starts=others, evaluations=problem.evaluations)
+    best = dataclasses.replace(best, starts=others, evaluations=terms.evaluations)
     _warn_of(best)
     return best
 
 
-def _first_slope(
-    landscape: Landscape, optimiser: Any, steps: int | None
+def _first_gradient(
+    function: LossFunction, optimiser: Any, steps: int | None
 ) -> tuple[float, Point | None]:
     """The gradient is None where the model has none, as with draws of whole numbers."""
-    if optimiser is None and steps is None and spares_gradient(landscape):
-        return landscape.height(landscape.start), None
-    can_do_without = optimiser is None and landscape.size <= MOST_VARIABLES
+    if optimiser is None and steps is None and spares_gradient(function):
+        return function.loss(function.start), None
+    can_do_without = optimiser is None and function.size <= MOST_VARIABLES
     try:
-        height, gradient = landscape.slope(
-            landscape.start, is_exact=_is_exact(landscape, optimiser)
+        loss, gradient = function.with_gradient(
+            function.start, is_exact=_is_exact(function, optimiser)
         )
     except (ValueError, NotImplementedError, TypeError, DasflowError):
         if not can_do_without:
             raise
         # Any other fault is raised again here.
-        return landscape.height(landscape.start), None
+        return function.loss(function.start), None
     is_useless = not (np.isfinite(gradient).all() and gradient.any())
-    return height, None if can_do_without and is_useless else gradient
+    return loss, None if can_do_without and is_useless else gradient
 
 
-def _is_exact(landscape: Landscape, optimiser: Any) -> bool:
-    return optimiser is None and is_linear(landscape)
+def _is_exact(function: LossFunction, optimiser: Any) -> bool:
+    return optimiser is None and is_linear(function)
 
 
-def _height_function(landscape: Landscape, optimiser: Any) -> Callable[[Point], float]:
+def _loss_function(function: LossFunction, optimiser: Any) -> Callable[[Point], float]:
     """For Kalman's filter the gradient comes along, since compiling is most of its cost."""
     return (
-        (lambda x: landscape.slope(x)[0]) if _is_exact(landscape, optimiser) else landscape.height
+        (lambda x: function.with_gradient(x)[0])
+        if _is_exact(function, optimiser)
+        else function.loss
     )
 
 
-def _as_tuned(optimum: Optimum, trail: Trail, given: Setup, names: list[str]) -> Tuned:
-    landscape = optimum.landscape
-    steps = trail.steps + [trail.steps[trail.best_index]] * (
-        0 if trail.most is None else int(trail.left)
+def _as_tuned(optimum: Optimum, history: History, given: Setup, names: list[str]) -> Tuned:
+    function = optimum.function
+    steps = history.steps + [history.steps[history.best_index]] * (
+        0 if history.most is None else int(history.left)
     )
     arrays = [name for name in names if eqx.is_array(optimum.values[name])]
     rows = []
     for step in steps:
         x = optimum.x.copy()
-        x[trail.followed] = step.x
-        values = landscape.values(x)
+        x[history.followed] = step.x
+        values = function.values(x)
         rows.append({name: values[name] for name in arrays})
-    history = {
-        "loss": np.array([step.height * landscape.unit for step in steps]),
+    columns = {
+        "loss": np.array([step.loss * function.unit for step in steps]),
         "skipped": np.array([step.is_skipped for step in steps]),
     }
-    history |= {name: np.stack([row[name] for row in rows]) for name in arrays}
-    filter, model = landscape.problem.parameters.applied(given, optimum.values)
-    landscape.problem.parameters.check_keeps_data(given.model, model)
+    columns |= {name: np.stack([row[name] for row in rows]) for name in arrays}
+    filter, model = function.terms.parameters.applied(given, optimum.values)
+    function.terms.parameters.check_keeps_data(given.model, model)
     return Tuned(
         filter,
         model,
-        history,
+        columns,
         {name: optimum.values[name] for name in names},
-        optimum.height * landscape.unit,
+        optimum.loss * function.unit,
         *optimum.ending.verdict,
         at_bounds=tuple(optimum.labels[place] for place in np.flatnonzero(optimum.is_at_bound)),
-        evaluations=landscape.problem.evaluations,
+        evaluations=function.terms.evaluations,
         _optimum=optimum,
     )
 

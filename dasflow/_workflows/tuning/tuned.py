@@ -53,8 +53,8 @@ class Tuned:
         """The total after the burn-in, without any priors, by which to compare models."""
         optimum = self._found
         optimum.check_is_likelihood("Log-likelihoods")
-        log_prior = optimum.landscape.problem.parameters.log_prior(optimum.values)
-        return -optimum.height - float(log_prior)
+        log_prior = optimum.function.terms.parameters.log_prior(optimum.values)
+        return -optimum.loss - float(log_prior)
 
     def standard_errors(self) -> dict[str, Any]:
         """By path, in each parameter's own units and shape, from the total likelihood.
@@ -78,7 +78,7 @@ class Tuned:
         the likelihood is skewed.
         """
         reach = self._by_path(normal_quantile(level) * np.sqrt(np.diagonal(self._covariance())))
-        transforms, intervals = self._found.landscape.problem.parameters.transforms, {}
+        transforms, intervals = self._found.function.terms.parameters.transforms, {}
         for path, value in self.params.items():
             value, transform = np.asarray(value, float), transforms[path]
             ends = np.array([value - reach[path], value + reach[path]])

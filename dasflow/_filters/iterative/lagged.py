@@ -1,4 +1,4 @@
-"""What the ensemble filters that look back share: members at both ends of a moving window."""
+"""What the ensemble filters that look back share: members now and `lag` observations ago."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..bounded import Bounds
 Members = Float[Array, "member state"]
 
 
-class Window(Ensemble):
+class LaggedEnsemble(Ensemble):
     """The present members, with the earlier states and the model noise that led to them.
 
     Attributes:
@@ -44,8 +44,8 @@ class Window(Ensemble):
         return replace(Ensemble(particles), log_weights=self.log_weights)
 
 
-class Windowed(Filter):
-    """A filter whose analysis corrects the start of the window and the model's noise inside it."""
+class LookingBack(Filter):
+    """A filter whose analysis corrects the earlier state and the model's noise since then."""
 
     lag: eqx.AbstractVar[int]
 
@@ -58,11 +58,15 @@ class Windowed(Filter):
         """Those that the members stay in."""
         return Bounds()
 
-    def opened(self, start: Ensemble, model: Model) -> Window:
-        """The first state. Until `lag` observations have passed, the window starts at `t0`."""
-        return Window(start, self.lag, model.dynamics.noise is not None or model.dynamics.draws)
+    def opened(self, start: Ensemble, model: Model) -> LaggedEnsemble:
+        """The first state. Until `lag` observations have passed, the past is that of `t0`."""
+        return LaggedEnsemble(
+            start, self.lag, model.dynamics.noise is not None or model.dynamics.draws
+        )
 
-    def forecast(self, state: Window, transition: Transition, *, key: PRNGKeyArray) -> Window:
+    def forecast(
+        self, state: LaggedEnsemble, transition: Transition, *, key: PRNGKeyArray
+    ) -> LaggedEnsemble:
         present = self.bounds.reflected(transition.sample(state.particles, key=key))
         past, noises = transition.earlier(self.lag).without_noise(state.past), state.noises
         if noises:
@@ -72,17 +76,17 @@ class Windowed(Filter):
         past = self.bounds.reflected(past)
         return replace(state, particles=present, past=past, noises=noises, trail=trail)
 
-    def causes(self, state: Window, past: Members) -> Float[Array, "member cause"]:
+    def causes(self, state: LaggedEnsemble, past: Members) -> Float[Array, "member cause"]:
         """All that decides the present, side by side: a past without bounds, and the noises."""
         return jnp.hstack([past, *state.noises])
 
     def present(
-        self, causes: Float[Array, "member cause"], state: Window, seen: Measurement
+        self, causes: Float[Array, "member cause"], state: LaggedEnsemble, seen: Measurement
     ) -> Any:
         """Where these causes lead."""
         return self._run(causes, state, seen, lambda x: None)[0]
 
-    def closed(self, causes: Ensemble, state: Window, seen: Measurement) -> Window:
+    def closed(self, causes: Ensemble, state: LaggedEnsemble, seen: Measurement) -> LaggedEnsemble:
         """The state after an analysis that gave these causes."""
         state = replace(state, log_weights=causes.log_weights)
         present, trail = self._run(
@@ -93,7 +97,9 @@ class Windowed(Filter):
         trail = jnp.concatenate([trail[:-1][::-1], _moments(state.plain(past))[None]])
         return replace(state, particles=present, past=past, noises=tuple(noises), trail=trail)
 
-    def _run(self, causes: Array, state: Window, seen: Measurement, keep: Any) -> tuple[Array, Any]:
+    def _run(
+        self, causes: Array, state: LaggedEnsemble, seen: Measurement, keep: Any
+    ) -> tuple[Array, Any]:
         past, *noises = jnp.split(causes, 1 + len(state.noises), axis=1)
 
         def interval(x: Members, inputs: tuple[Array, Members | None]) -> tuple[Members, Any]:

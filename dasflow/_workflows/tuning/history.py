@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .landscape import Point
+from .loss_function import Point
 
 
 class Verdict(NamedTuple):
@@ -18,17 +18,17 @@ class OutOfSteps(Exception):
 
 class Step(NamedTuple):
     x: Point
-    height: float
+    loss: float
     is_skipped: bool
 
 
-class Trail:
+class History:
     """Records steps, up to `most` of them, and knows the best.
 
     Args:
         most: None sets no limit.
         bar: a progress bar, or None.
-        unit: the loss for each unit of height, which the bar shows.
+        unit: turns a total loss into the mean that the bar shows.
         followed: the variables that `steps` keeps. `best` has all.
     """
 
@@ -45,17 +45,17 @@ class Trail:
     def left(self) -> float:
         return np.inf if self.most is None else self.most - len(self.steps)
 
-    def add(self, x: Point, height: float, gradient: Point | None = None) -> bool:
+    def add(self, x: Point, loss: float, gradient: Point | None = None) -> bool:
         """Record a step, and say whether it gave numbers."""
         if self.left <= 0:
             raise OutOfSteps
-        is_good = bool(np.isfinite(height) and (gradient is None or np.isfinite(gradient).all()))
-        self._last = Step(x.copy(), height, not is_good)
+        is_good = bool(np.isfinite(loss) and (gradient is None or np.isfinite(gradient).all()))
+        self._last = Step(x.copy(), loss, not is_good)
         self.steps.append(self._last._replace(x=self._last.x[self.followed]))
-        if len(self.steps) == 1 or height < self.best.height:
+        if len(self.steps) == 1 or loss < self.best.loss:
             self.prefer_last()
         if self._bar is not None:
-            losses = {"loss": height, "best": self.best.height}
+            losses = {"loss": loss, "best": self.best.loss}
             shown = {name: f"{value * self._unit:.5g}" for name, value in losses.items()}
             self._bar.set_postfix(shown, refresh=False)
             self._bar.update()

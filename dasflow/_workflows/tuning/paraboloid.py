@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .landscape import Landscape, Point
+from .loss_function import LossFunction, Point
 from .scales import reach
 
 Matrix = Float[np.ndarray, "free free"]
@@ -24,20 +24,20 @@ _CLOSE = 6
 _MOST_ROUNDS = 12
 
 
-class Quadratic(NamedTuple):
+class Paraboloid(NamedTuple):
     """A fit around the lowest point.
 
     Attributes:
         x: that point.
-        height: the fit's height there.
+        loss: the fit's loss there.
         hessian: its curvature.
         scatter: the covariance of `x` that the noise causes.
-        noise: the standard deviation of the heights about a smooth surface.
+        noise: the standard deviation of the losses about a smooth surface.
         is_flat: the variables along which the loss does not rise.
     """
 
     x: Point
-    height: float
+    loss: float
     hessian: Matrix
     scatter: Matrix
     noise: float
@@ -51,38 +51,38 @@ class Quadratic(NamedTuple):
 class _Fit(NamedTuple):
     """In coordinates in which the region is the unit ball."""
 
-    height: float
+    loss: float
     gradient: Point
     hessian: Matrix
     gradient_cov: Matrix
     misfit: float
 
 
-def lowest_quadratic(
-    landscape: Landscape, x: Point, *, effort: int = 1, axes: Matrix | None = None
-) -> Quadratic | None:
+def lowest_paraboloid(
+    function: LossFunction, x: Point, *, effort: int = 1, axes: Matrix | None = None
+) -> Paraboloid | None:
     """Move and shape a region until it holds the lowest point. None if no quadratic fits.
 
     Args:
-        landscape: the loss.
+        function: the loss.
         x: where to start.
         effort: multiplies the number of runs in the last fit.
         axes: a guess of the region, as columns.
     """
-    rng, n = np.random.default_rng(0), landscape.size
-    here = landscape.height(x)
-    noise = _noise(landscape, x, 1e-3 * np.eye(n) if axes is None else 0.03 * axes, rng)
+    rng, n = np.random.default_rng(0), function.size
+    here = function.loss(x)
+    noise = _noise(function, x, 1e-3 * np.eye(n) if axes is None else 0.03 * axes, rng)
     if axes is None:
         rise = max(_RISE, _RISE_OVER_NOISE * noise)
-        lengths = [reach(landscape, landscape.height, x, 0.1 * e, here, rise) for e in np.eye(n)]
-        axes = np.diag(np.minimum(0.1 * np.array(lengths), _longest(landscape)))
-    points, heights = np.empty((0, n)), np.empty(0)
+        lengths = [reach(function, function.loss, x, 0.1 * e, here, rise) for e in np.eye(n)]
+        axes = np.diag(np.minimum(0.1 * np.array(lengths), _longest(function)))
+    points, losses = np.empty((0, n)), np.empty(0)
     wider_misfit = np.inf
     for _ in range(_MOST_ROUNDS):
         rise = max(_RISE, _RISE_OVER_NOISE * noise)
-        new = _design(landscape, x, axes, 1, rng)
-        points, heights = np.vstack([points, new]), np.append(heights, _heights(landscape, new))
-        fit = _fitted(points, heights, x, axes)
+        new = _design(function, x, axes, 1, rng)
+        points, losses = np.vstack([points, new]), np.append(losses, _losses(function, new))
+        fit = _fitted(points, losses, x, axes)
         if fit is not None and fit.misfit > 0.7 * wider_misfit:
             # The error of a parabola would have shrunk with the region, so this is noise.
             noise = max(noise, fit.misfit)
@@ -94,45 +94,45 @@ def lowest_quadratic(
         curvatures, turned = np.linalg.eigh(fit.hessian)
         step = -turned @ (turned.T @ fit.gradient / np.maximum(curvatures, rise / 4))
         length = np.linalg.norm(step)
-        onward = landscape.inside(x + axes @ step / max(length, 1))
+        onward = function.inside(x + axes @ step / max(length, 1))
         stretch = np.clip(np.sqrt(2 * rise / np.maximum(curvatures, rise / 100)), 0.4, 2.5)
-        too_long = np.max(np.abs(axes @ turned) / _longest(landscape)[:, None], axis=0)
+        too_long = np.max(np.abs(axes @ turned) / _longest(function)[:, None], axis=0)
         stretch = np.minimum(stretch, 1 / too_long)
         is_shaped = np.all((stretch > 0.6) & (stretch < 1.6))
         if is_shaped and np.linalg.norm(np.linalg.solve(axes, onward - x)) < 0.4:
             if effort > 1:
                 x, axes = onward, axes @ turned * stretch
-                new = _design(landscape, x, axes, effort, rng)
+                new = _design(function, x, axes, effort, rng)
                 points = np.vstack([points, new])
-                fit = _fitted(points, np.append(heights, _heights(landscape, new)), x, axes) or fit
-            return _as_quadratic(landscape, fit, x, axes, noise, rise)
+                fit = _fitted(points, np.append(losses, _losses(function, new)), x, axes) or fit
+            return _as_paraboloid(function, fit, x, axes, noise, rise)
         x, axes = onward, axes @ turned * stretch
         if length > 1:  # the noise is often less near the optimum
-            noise = _noise(landscape, x, 0.05 * axes, rng)
+            noise = _noise(function, x, 0.05 * axes, rng)
     return None
 
 
-def _longest(landscape: Landscape) -> Point:
+def _longest(function: LossFunction) -> Point:
     """How far the region may reach. A variable that the loss ignores over this length is flat."""
-    return np.minimum((landscape.high - landscape.low) / 2, 2.0)
+    return np.minimum((function.high - function.low) / 2, 2.0)
 
 
-def _heights(landscape: Landscape, points: np.ndarray) -> np.ndarray:
-    return np.array([landscape.height(point) for point in points])
+def _losses(function: LossFunction, points: np.ndarray) -> np.ndarray:
+    return np.array([function.loss(point) for point in points])
 
 
-def _noise(landscape: Landscape, x: Point, axes: Matrix, rng: np.random.Generator) -> float:
+def _noise(function: LossFunction, x: Point, axes: Matrix, rng: np.random.Generator) -> float:
     """From second differences along a short line, which a smooth loss would make equal."""
     direction = rng.normal(size=len(x))
     direction = axes @ direction / np.linalg.norm(direction)
-    direction *= np.where(landscape.inside(x + direction) == x + direction, 1, -1)
-    heights = _heights(landscape, x + np.linspace(0, 1, _CLOSE + 2)[:, None] * direction)
-    heights = heights[np.isfinite(heights)]
-    return float(np.std(np.diff(heights, 2)) / np.sqrt(6)) if len(heights) > 4 else 0.0
+    direction *= np.where(function.inside(x + direction) == x + direction, 1, -1)
+    losses = _losses(function, x + np.linspace(0, 1, _CLOSE + 2)[:, None] * direction)
+    losses = losses[np.isfinite(losses)]
+    return float(np.std(np.diff(losses, 2)) / np.sqrt(6)) if len(losses) > 4 else 0.0
 
 
 def _design(
-    landscape: Landscape, x: Point, axes: Matrix, effort: int, rng: np.random.Generator
+    function: LossFunction, x: Point, axes: Matrix, effort: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "run free"]:
     """Opposite pairs on the region's edge, in random frames, and a few points near its middle."""
     n = len(x)
@@ -140,28 +140,28 @@ def _design(
     edge = np.vstack([np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(frames)])
     edge *= rng.uniform(0.8, 1, (len(edge), 1))
     middle = 0.25 * edge[:: max(n, 2)]
-    return landscape.inside(x + np.vstack([edge, -edge, middle, -middle]) @ axes.T)
+    return function.inside(x + np.vstack([edge, -edge, middle, -middle]) @ axes.T)
 
 
-def _fitted(points: np.ndarray, heights: np.ndarray, x: Point, axes: Matrix) -> _Fit | None:
+def _fitted(points: np.ndarray, losses: np.ndarray, x: Point, axes: Matrix) -> _Fit | None:
     """Least squares through the points in the region, those of earlier regions included."""
     z = np.linalg.solve(axes, (points - x).T).T
     is_in = np.linalg.norm(z, axis=1) < 1.15
-    z, heights, (i, j) = z[is_in], heights[is_in], np.triu_indices(len(x))
+    z, losses, (i, j) = z[is_in], losses[is_in], np.triu_indices(len(x))
     terms = np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])
-    if not np.isfinite(heights).all() or len(z) < terms.shape[1] + 3:
+    if not np.isfinite(losses).all() or len(z) < terms.shape[1] + 3:
         return None
-    weights = np.linalg.lstsq(terms, heights - heights.min(), rcond=None)[0]
-    variance = np.sum((terms @ weights - heights + heights.min()) ** 2) / (len(z) - len(weights))
+    weights = np.linalg.lstsq(terms, losses - losses.min(), rcond=None)[0]
+    variance = np.sum((terms @ weights - losses + losses.min()) ** 2) / (len(z) - len(weights))
     linear, upper = slice(1, 1 + len(x)), np.zeros((len(x), len(x)))
     upper[i, j] = weights[1 + len(x) :]
     cov = variance * np.linalg.pinv(terms.T @ terms)[linear, linear]
-    return _Fit(weights[0] + heights.min(), weights[linear], upper + upper.T, cov, variance**0.5)
+    return _Fit(weights[0] + losses.min(), weights[linear], upper + upper.T, cov, variance**0.5)
 
 
-def _as_quadratic(
-    landscape: Landscape, fit: _Fit, x: Point, axes: Matrix, noise: float, rise: float
-) -> Quadratic:
+def _as_paraboloid(
+    function: LossFunction, fit: _Fit, x: Point, axes: Matrix, noise: float, rise: float
+) -> Paraboloid:
     from scipy.optimize import lsq_linear
 
     curvatures, turned = np.linalg.eigh(fit.hessian)
@@ -170,12 +170,12 @@ def _as_quadratic(
     curvatures = np.maximum(curvatures, rise / 4)
     root = np.sqrt(curvatures)[:, None] * turned.T @ np.linalg.inv(axes)
     target = -turned.T @ fit.gradient / np.sqrt(curvatures)
-    step = lsq_linear(root, target, (landscape.low - x, landscape.high - x), method="bvls").x
+    step = lsq_linear(root, target, (function.low - x, function.high - x), method="bvls").x
     gain = (target @ target - np.sum((root @ step - target) ** 2)) / 2
     response = axes @ (turned / curvatures) @ turned.T
-    return Quadratic(
-        x=landscape.inside(x + step),
-        height=fit.height - gain,
+    return Paraboloid(
+        x=function.inside(x + step),
+        loss=fit.loss - gain,
         hessian=root.T @ root,
         scatter=response @ fit.gradient_cov @ response.T,
         noise=noise,

@@ -26,7 +26,7 @@ _MOST_STORED_BYTES = 2**29
 
 
 @dataclasses.dataclass
-class Problem:
+class Terms:
     """The terms of a loss.
 
     Attributes:
@@ -85,16 +85,17 @@ class Problem:
             return jax.block_until_ready(total)
 
 
-class Landscape:
-    """Heights over the free variables that are not held, each divided by its `scale`.
+class LossFunction:
+    """The loss over the free variables that are not held, each divided by its `scale`.
 
-    A height is the loss divided by `unit`, which makes it minus the total log-likelihood. So near
-    the optimum, a rise of ½ is one standard error. It is infinite where a run fails.
+    The public `loss` is a mean over cycles. Searches see it divided by `unit`, which makes it minus
+    the total log-likelihood. So near the optimum, a rise of ½ is one standard error. It is infinite
+    where a run fails.
     """
 
-    def __init__(self, problem: Problem, start: Values):
-        self.problem, transforms = problem, problem.parameters.transforms
-        leaves, self._tree = jax.tree.flatten(problem.parameters.to_free(start))
+    def __init__(self, terms: Terms, start: Values):
+        self.terms, transforms = terms, terms.parameters.transforms
+        leaves, self._tree = jax.tree.flatten(terms.parameters.to_free(start))
         self._like = [(leaf.shape, leaf.dtype) for leaf in leaves]
         self._base = _flat(leaves)
         limits = {name: each.limits() for name, each in transforms.items()}
@@ -105,7 +106,7 @@ class Landscape:
         self._owners = np.repeat(np.arange(len(sizes)), sizes)
         self._indices = np.concatenate([np.arange(size) for size in sizes])
         self._scale = np.ones_like(self._base)
-        self.unit = 1 / problem.cycles
+        self.unit = 1 / terms.cycles
         self.rounding = max(float(jnp.finfo(dtype).eps) for _, dtype in self._like)
 
     @property
@@ -121,7 +122,7 @@ class Landscape:
     @property
     def is_of_module(self) -> np.ndarray:
         """Which variables are a module's, such as the weights of a network."""
-        transforms = self.problem.parameters.transforms
+        transforms = self.terms.parameters.transforms
         return np.array([isinstance(transforms[name], Whole) for name in self._names], bool)[
             self._owners[self._moves]
         ]
@@ -140,41 +141,41 @@ class Landscape:
 
     def described(self, distance: float) -> str:
         """A distance from the optimum. Only a likelihood has standard errors."""
-        return f"within {distance:.1g} standard errors" if self.problem.is_likelihood else "here"
+        return f"within {distance:.1g} standard errors" if self.terms.is_likelihood else "here"
 
     def inside(self, x: Point) -> Point:
         return np.clip(x, self.low, self.high)
 
     def rescaled(self, factors: Point) -> Self:
-        """The landscape in which each point is divided by `factors`."""
+        """The loss in which each point is divided by `factors`."""
         new = copy.copy(self)
         new._scale = self._scale.copy()
         new._scale[self._moves] *= factors
         return new
 
     def holding(self, x: Point, held: np.ndarray) -> Self:
-        """The landscape that starts at `x`, over the variables that `held` does not mark."""
+        """The loss that starts at `x`, over the variables that `held` does not mark."""
         new = copy.copy(self)
         new._base, new._moves = self._whole(x), self._moves.copy()
         new._moves[self._moves] = ~held
         return new
 
     def point_of(self, values: Values) -> Point:
-        return self._own(_flat(self.problem.parameters.to_free(values)))
+        return self._own(_flat(self.terms.parameters.to_free(values)))
 
     def free(self, x: Point) -> Values:
         return self._as_tree(self._whole(x))
 
     def values(self, x: Point) -> Values:
-        return _values(self.problem.parameters, self.free(x))
+        return _values(self.terms.parameters, self.free(x))
 
-    def height(self, x: Point) -> float:
-        return self._as_height(self.problem.loss(self.free(x)))
+    def loss(self, x: Point) -> float:
+        return self._as_loss(self.terms.loss(self.free(x)))
 
-    def slope(self, x: Point, *, is_exact: bool = True) -> tuple[float, Point]:
-        """The height and its gradient."""
-        loss, gradient = self.problem.loss_and_gradient(self.free(x), is_exact)
-        return self._as_height(loss), (_flat(gradient) * self._scale)[self._moves] / self.unit
+    def with_gradient(self, x: Point, *, is_exact: bool = True) -> tuple[float, Point]:
+        """The loss and its gradient."""
+        loss, gradient = self.terms.loss_and_gradient(self.free(x), is_exact)
+        return self._as_loss(loss), (_flat(gradient) * self._scale)[self._moves] / self.unit
 
     def as_tree(self, x: Point) -> Values:
         """A point or a gradient by name, as optax takes it, with zeros for what is held."""
@@ -189,7 +190,7 @@ class Landscape:
         """The loss at such a point, for JAX to trace."""
         scale = self._as_tree(np.where(self._moves, self._scale, 0))
         held = self._as_tree(np.where(self._moves, 0, self._base))
-        return self.problem.loss(jax.tree.map(lambda x, s, h: x * s + h, tree, scale, held))
+        return self.terms.loss(jax.tree.map(lambda x, s, h: x * s + h, tree, scale, held))
 
     def _own(self, whole: np.ndarray) -> Point:
         return (whole / self._scale)[self._moves]
@@ -208,7 +209,7 @@ class Landscape:
             ]
         return jax.tree.unflatten(self._tree, leaves)
 
-    def _as_height(self, loss: Array) -> float:
+    def _as_loss(self, loss: Array) -> float:
         return float(loss) / self.unit if np.isfinite(loss) else np.inf
 
 
