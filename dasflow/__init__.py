@@ -74,12 +74,13 @@ from ._solvers.rk4 import RK4
 from ._space.domain import Domain
 from ._timeline.inputs import Inputs
 from ._timeline.interval import Interval
+from ._workflows.cycling.state import RunState
 from ._workflows.paths.augment import augment
 from ._workflows.running.analyse import analyse
 from ._workflows.running.assimilate import assimilate, forecast
 from ._workflows.running.keeping import Save
 from ._workflows.running.objectives import Cycle
-from ._workflows.running.result import Result, RunState
+from ._workflows.running.result import Result
 from ._workflows.smoothing.smooth import smooth
 from ._workflows.sweeping.sweep import sweep
 from ._workflows.tuning.loss import loss

@@ -1,6 +1,7 @@
 """Everything that differs between the supported versions of JAX, from 0.7.2 on."""
 
 import contextlib
+import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -34,25 +35,29 @@ def as_varying(array: Any, axes: Iterable[Any]) -> Any:
 
 
 def checks_varying_axes() -> bool:
-    """Whether this is inside a `shard_map` with `check_vma=True`."""
-    return bool(jax.sharding.get_abstract_mesh().manual_axes) and _switches()._check_vma.value
+    """Whether this is inside a `shard_map` with `check_vma=True`, and that can be switched off."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return False
+    switch = getattr(_switches(), "_check_vma", None)
+    return switch is not None and switch.value
 
 
 @contextlib.contextmanager
 def without_axis_checks() -> Iterator[None]:
-    """As if the enclosing `shard_map` had `check_vma=False`."""
+    """As if any enclosing `shard_map` had `check_vma=False`."""
     config = _switches()
     with contextlib.ExitStack() as stack:
-        stack.enter_context(config._check_vma(False))
-        if hasattr(config, "disable_bwd_checks"):  # newer versions compare cotangents' axes too
-            stack.enter_context(config.disable_bwd_checks(True))
+        if checks_varying_axes():
+            stack.enter_context(config._check_vma(False))
+            if hasattr(config, "disable_bwd_checks"):  # newer versions compare cotangents' axes too
+                stack.enter_context(config.disable_bwd_checks(True))
         yield
 
 
 def _switches() -> Any:
-    from jax._src import config  # JAX has no public one for the checks of `shard_map`
-
-    return config
+    """JAX has no public ones for the checks of `shard_map`. Without these, JAX's own error tells
+    the user to pass `check_vma=False`."""
+    return sys.modules.get("jax._src.config")
 
 
 def open_jaxpr(value: Any) -> tuple[Any, list[Any]] | None:
@@ -64,6 +69,15 @@ def open_jaxpr(value: Any) -> tuple[Any, list[Any]] | None:
 
 def is_tracing() -> bool:
     """Whether any transformation is under way, whose values a function might close over."""
-    from jax._src import core
+    home = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else _jax.core
+    now = home.get_opaque_trace_state(None)
+    with _jax.core.eval_context():
+        return now != home.get_opaque_trace_state(None)
 
-    return not core.trace_state_clean()
+
+def traced_rule(rule: Any, inputs: int) -> Any:
+    """The jaxpr and the constants of a `custom_jvp`'s rule, or failing that the rule itself."""
+    try:
+        return rule.call_wrapped(*[False] * inputs)[:2]
+    except Exception:  # JAX has no public way to trace it, and some rules refuse on purpose
+        return rule

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from .._jax.trees import is_split, is_traced
+from .._jax.trees import is_split, is_traced, on_device
 
 T = TypeVar("T")
 
@@ -90,8 +90,7 @@ def to_float(value: Any, name: str) -> Float[Array, "..."]:
         with jax.ensure_compile_time_eval():  # it stays on its devices
             return jnp.asarray(value, jax.dtypes.canonicalize_dtype(value.dtype))
     host = to_numpy(value, name)
-    with jax.ensure_compile_time_eval():
-        return jnp.asarray(host, jax.dtypes.canonicalize_dtype(host.dtype))
+    return on_device(host, host.dtype)
 
 
 def extremes(array: Array) -> np.ndarray:

@@ -22,8 +22,8 @@ from .._arguments.values import (
     size,
 )
 from .._errors import ArgumentError
+from .._jax.compiling import compiled
 from .._jax.precision import full_precision
-from .._jax.shards import on_each_shard
 from .._jax.trees import cast
 from .._numerics.factors import safe_sqrt
 from .em import Components, Samples, nearest
@@ -265,8 +265,7 @@ def fit_mixture(
     return _fit(components, ensemble, key, initial)
 
 
-@on_each_shard
-@eqx.filter_jit
+@compiled
 def _fit(fit: MixtureFit, ensemble: Ensemble, key: PRNGKeyArray, initial: Any) -> GaussianMixture:
     fit, initial = cast((fit, initial), ensemble.particles.dtype)
     return fit(ensemble, key=key, initial=initial)

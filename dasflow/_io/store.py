@@ -35,11 +35,12 @@ from .._structures.fields import Coordinate, Field
 from .._structures.frozen import Frozen
 from .._structures.layout import Layout, arranged
 from .._structures.leaves import Leaf
+from .._workflows.cycling.state import Cursor, RunState, cursor_of, is_at_rest
 from .._workflows.running.labels import Labels
-from .._workflows.running.result import Result, RunState, structured, unstructured
+from .._workflows.running.result import Result, structured, unstructured
 from .conventions import by_conventions, without_conventions
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # These names and their fields' names are part of the format. Nothing else is ever constructed.
 _CLASSES: dict[str, type] = {
@@ -70,7 +71,9 @@ _SINCE_2: dict[str, type] = {
     "Field": Field,
     "Coordinate": Coordinate,
 }
-_CLASSES |= _SINCE_2
+# Only a kernel's state between forecast and analysis, after a fault, or with held inputs.
+_SINCE_3: dict[str, type] = {"Cursor": Cursor}
+_CLASSES |= _SINCE_2 | _SINCE_3
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
@@ -99,7 +102,8 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
     text = json.dumps(layout)
     is_new = any(f'"class": "{name}"' in text for name in _SINCE_2)
     is_new |= '["calendar", "' in text
-    dataset.attrs |= {"dasflow_format": 2 if is_new else 1, "dasflow_layout": text}
+    version = 3 if any(f'"class": "{name}"' in text for name in _SINCE_3) else 1 + is_new
+    dataset.attrs |= {"dasflow_format": version, "dasflow_layout": text}
     with atomic(path) as draft:
         by_conventions(dataset, is_table).to_netcdf(draft, engine="h5netcdf")
 
@@ -196,6 +200,8 @@ def _encode(value: Any, path: str, dataset: Any) -> Any:
         return value
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        if isinstance(value, RunState) and is_at_rest(value):
+            del fields["_cursor"]
     elif isinstance(value, dict | tuple):
         fields = value if isinstance(value, dict) else value._asdict()  # type: ignore[attr-defined]
     else:
@@ -222,8 +228,15 @@ def _decode(layout: Any, dataset: Any) -> Any:
             return (list if "list" in layout else tuple)(_decode(item, dataset) for item in items)
         case {"class": name, "fields": fields}:
             values = {key: _decode(item, dataset) for key, item in fields}
-            return values if name is None else replace(object.__new__(_CLASSES[name]), **values)
+            return values if name is None else _instance(_CLASSES[name], values)
     return layout
+
+
+def _instance(kind: Any, fields: dict[str, Any]) -> Any:
+    if issubclass(kind, tuple):
+        return kind(**fields)
+    value = replace(object.__new__(kind), **fields)
+    return replace(value, _cursor=cursor_of(value)) if kind is RunState else value
 
 
 def _write_csv(value: Any, path: str | os.PathLike[str]) -> None:

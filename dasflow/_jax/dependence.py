@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.interpreters import partial_eval
 from jaxtyping import Array, Float
 
 from .._compat import open_jaxpr
@@ -12,7 +13,11 @@ from .._compat import open_jaxpr
 def reads_first(fn: Callable[..., Any], first: Array, *others: Any) -> bool:
     """Whether any result of `fn(first, *others)` is computed from `first`."""
     jaxpr = jax.make_jaxpr(fn)(first, *others).jaxpr
-    return any(_reached(jaxpr, [True] + [False] * (len(jaxpr.invars) - 1)))
+    if not any(_reached(jaxpr, [True] + [False] * (len(jaxpr.invars) - 1))):
+        return False
+    # JAX's own analysis sees into loops and branches, but counts a print as a use.
+    is_used = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
+    return is_used[-len(jaxpr.invars)]
 
 
 def is_affine(fn: Callable[[Array, Array], Array], x: Float[Array, " n"]) -> bool:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .precision import full_precision
-from .trees import select
+from .trees import select, zeros_like
 
 T = TypeVar("T")
 
@@ -74,3 +74,10 @@ def either(condition: Bool[Array, ""], if_true: Callable[[], T], if_false: Calla
         cpu=lambda: lax.cond(condition, if_true, if_false),
         default=lambda: select(condition, if_true(), if_false()),
     )
+
+
+def only_if(condition: Bool[Array, ""], work: Callable[[], T], otherwise: Callable[[T], T]) -> T:
+    """`work()` if the condition holds. If not, `otherwise` of zeros in the shape of its result."""
+    work = jax.jit(work)  # so that it is traced once for the shapes and for the branch
+    shapes = jax.eval_shape(work)
+    return either(condition, work, lambda: otherwise(zeros_like(shapes)))

@@ -5,34 +5,25 @@ on all of them and then differs. Ours do, and so do diffrax's. So a whole run is
 that tracking, as one operation whose outputs differ wherever any of its inputs does.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._compat import as_varying, checks_varying_axes, varying_axes, without_axis_checks
+from .._compat import as_varying, varying_axes, without_axis_checks
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def on_each_shard(fn: Callable[P, T]) -> Callable[P, T]:
-    """`fn` as one operation inside `shard_map`, with reverse-mode derivatives. Elsewhere `fn`."""
-
-    @functools.wraps(fn)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not checks_varying_axes():
-            return fn(*args, **kwargs)
-        with without_axis_checks():
-            closed = eqx.filter_closure_convert(lambda: fn(*args, **kwargs))
-        arrays = jax.tree.leaves(eqx.filter(closed, eqx.is_array))
-        axes = frozenset().union(*map(varying_axes, arrays))
-        return _call(_varying(closed, axes), axes)
-
-    return wrapped
+def on_each_shard(fn: Callable[[], T]) -> T:
+    """`fn()` as one operation inside `shard_map`, with reverse-mode derivatives."""
+    with without_axis_checks():
+        closed = eqx.filter_closure_convert(fn)
+    arrays = jax.tree.leaves(eqx.filter(closed, eqx.is_array))
+    axes = frozenset().union(*map(varying_axes, arrays))
+    return _call(_varying(closed, axes), axes)
 
 
 def _varying(tree: T, axes: frozenset[Any]) -> T:

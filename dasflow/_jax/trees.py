@@ -3,7 +3,7 @@
 import copy
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
-
-from .._compat import is_tracing
 
 T = TypeVar("T")
 
@@ -35,18 +33,20 @@ def built(kind: type[T], /, **fields: Any) -> T:
     return new
 
 
-def remembered(fn: Callable[[Any], T]) -> Callable[[Any], T]:
-    """`fn` of a module of known values, computed once for as long as that module lives."""
-    results: dict[int, T] = {}
+def remembered(fn: Callable[..., T]) -> Callable[..., T]:
+    """`fn(module, *options)`, computed once for as long as that module lives."""
+    results: dict[int, dict[tuple, T]] = {}
 
     @functools.wraps(fn)
-    def wrapped(module: Any) -> T:
-        if is_tracing():
-            return fn(module)
-        if id(module) not in results:
-            results[id(module)] = fn(module)
-            weakref.finalize(module, results.pop, id(module), None)
-        return results[id(module)]
+    def wrapped(module: Any, *options: Hashable) -> T:
+        if options in results.get(id(module), ()):
+            return results[id(module)][options]
+        result = fn(module, *options)
+        if not is_traced(result):  # a tracer must not outlive its transformation
+            if id(module) not in results:
+                weakref.finalize(module, results.pop, id(module), None)
+            results.setdefault(id(module), {})[options] = result
+        return result
 
     return wrapped
 
@@ -67,9 +67,22 @@ def cast(tree: T, dtype: Any) -> T:
 
     def convert(leaf: Any) -> Any:
         is_real = eqx.is_inexact_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return jnp.asarray(leaf, dtype) if is_real else leaf
+        if not is_real or (
+            isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
+        ):
+            return leaf
+        return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else on_device(leaf, dtype)
 
     return jax.tree.map(convert, tree)
+
+
+def on_device(host: Any, dtype: Any) -> Array:
+    """A copy of a NumPy array, which stays known inside the caller's `jit` and compiles nothing.
+
+    JAX may share the memory of an array that it is given, which its owner could change later.
+    """
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(host, jax.dtypes.canonicalize_dtype(dtype)))
 
 
 def nan_unless(succeeded: Bool[Array, ""] | bool, value: T) -> T:
@@ -91,3 +104,8 @@ def is_split(value: Any) -> bool:
     return (
         isinstance(value, jax.Array) and not is_traced(value) and len(value.sharding.device_set) > 1
     )
+
+
+def zeros_like(shapes: T) -> T:
+    """Zeros for a tree of arrays or of their shapes."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)

@@ -1,11 +1,14 @@
 """Observation errors that are not Gaussian."""
 
 import abc
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -16,6 +19,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._arguments.functions import call, function
 from .._arguments.values import POSITIVE, Range, setting
 from .._errors import ArgumentError
+from .._jax.recording import is_users_class, recording_of
+from .._jax.trees import replace
 
 Entries = Float[Array, " obs"]
 
@@ -203,3 +208,14 @@ class LogDensity(Likelihood):
             raise ArgumentError("To simulate observations, give `LogDensity` a `sampler`.")
         drawn = call(self.sampler, "sampler(predicted, key)", predicted, key)
         return jnp.asarray(drawn, predicted.dtype)
+
+
+def recorded_density(density: LogDensity, y: jax.ShapeDtypeStruct) -> LogDensity:
+    """With its functions as they compute now, for observations like `y`. See `Recording`."""
+    fn, sampler = density.fn, density.sampler
+    if not is_users_class(type(fn)):
+        fn = recording_of(functools.partial(call, fn, "fn(y, predicted)"), y, y, owner=fn)
+    if sampler is not None and not is_users_class(type(sampler)):
+        with contextlib.suppress(Exception):  # most verbs never call it. The others raise this
+            sampler = recording_of(sampler, y, jax.eval_shape(jr.key, 0), owner=sampler)
+    return replace(density, fn=fn, sampler=sampler)

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 
 from .._arguments.functions import call, signature_of
 from .._errors import ArgumentError
+from .._jax.recording import Recording, holds_users_code, is_users_class, recording_of
+from .._jax.trees import built
 from .._numerics.covariance import Covariance, as_covariance
 from .._structures.layout import Layout, flat_covariance, is_tree, named_leaves
 from .._timeline.interval import Moment
@@ -121,18 +123,11 @@ class Adapter(OfMoment):
 
     def as_written(self, when: Any, *state: Array) -> Any:
         """The function's own result."""
-        when, layout = when if isinstance(when, Moment) else Moment(when), self.frame.layout
+        layout = self.frame.layout
         given = state if layout is None else [layout.unflatten(x, 0.0) for x in state]
-        # Questions about shapes come with no extras. NaN makes sure that no answer rests on them.
-        blanks = {
-            "u": lambda: jnp.full(self.frame.inputs or (), jnp.nan, when.t.dtype),
-            "dt": lambda: jnp.full_like(when.t, jnp.nan),
-            "key": lambda: jax.random.key(0),
-        }
-        extras = {
-            k: blanks[k]() if getattr(when, k) is None else getattr(when, k) for k in self.needs
-        }
-        return call(self.fn, f"{self.name}({'t, x' if state else 't'})", when.t, *given, **extras)
+        extras = _extras(when, self.needs, self.frame.inputs, self.name)
+        name = f"{self.name}({'t, x' if state else 't'})"
+        return call(self.fn, name, time_of(when), *given, **extras)
 
 
 def adapted(fn: Any, name: str, frame: Frame, returns: Returns, *, has_state: bool = True) -> Any:
@@ -143,14 +138,96 @@ def adapted(fn: Any, name: str, frame: Frame, returns: Returns, *, has_state: bo
     if not callable(fn) or isinstance(fn, OfMoment):
         return fn
     needs = needs_of(fn, 1 + has_state)
-    if "u" in needs and frame.inputs is None:
-        raise ArgumentError(
-            f"`{name}` takes `u`, so it needs inputs: Model(..., inputs=Inputs(times, values))."
-        )
     if "key" in needs and name != "fn":
         raise ArgumentError(f"`{name}` takes a `key`, but only the `fn` of a Map may draw numbers.")
     is_plain = frame.layout is None and not needs and not (has_state and name == "noise")
     return fn if is_plain else Adapter(fn, name, has_state, returns, frame)
+
+
+class Recorded(OfMoment):
+    """A function of flat states as the operations that it performed. See `Recording`.
+
+    Attributes:
+        recording: None if it takes inputs of a shape that is not known. A call then fails.
+    """
+
+    recording: Recording | None
+    name: str = eqx.field(static=True)
+    extras: frozenset[str] = eqx.field(static=True)
+    inputs: tuple[int, ...] | None = eqx.field(static=True)
+    takes_state: bool = eqx.field(static=True)
+    is_quadratic: bool = eqx.field(static=True)
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return self.extras
+
+    def __call__(self, when: Any, *state: Array) -> Any:
+        if self.recording is None:
+            raise no_inputs(self.name)
+        return self.recording(
+            time_of(when), _extras(when, self.extras, self.inputs, self.name), *state
+        )
+
+
+def recorded(
+    fn: Any, name: str, frame: Frame, x: jax.ShapeDtypeStruct, *, has_state: bool = True
+) -> Any:
+    """`fn` as it computes now, for flat states like `x`.
+
+    A module of the user's stays as it is, with its own fields and methods, and so does anything
+    that holds no code of theirs.
+    """
+    needs = needs_of(fn, 1 + has_state)
+    is_unfed = "u" in needs and frame.inputs is None
+    is_open = is_users_class(type(fn)) or not holds_users_code(fn) or "sites" in needs
+    if not callable(fn) or (is_open and not is_unfed) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return fn
+
+    def evaluated(t: Array, extras: dict[str, Array], *state: Array) -> Any:
+        return evaluate(fn, name, Moment(t, **extras), *state)
+
+    recording, t = None, jax.ShapeDtypeStruct((), x.dtype)
+    if not is_unfed:
+        extras = jax.eval_shape(lambda t: _extras(t, needs, frame.inputs, name), t) if needs else {}
+        recording = recording_of(evaluated, t, extras, *[x] * has_state, owner=fn)
+    return built(
+        Recorded,
+        recording=recording,
+        name=name,
+        extras=needs,
+        inputs=frame.inputs,
+        takes_state=has_state,
+        is_quadratic=getattr(fn, "is_quadratic", False),
+    )
+
+
+def awaits_inputs(tree: Any) -> bool:
+    """Whether a function in a flat model takes inputs that only a kernel's step will bring."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Recorded))
+    return any(isinstance(part, Recorded) and part.recording is None for part in parts)
+
+
+def no_inputs(name: str) -> ArgumentError:
+    return ArgumentError(
+        f"`{name}` takes `u`, so it needs inputs: Model(..., inputs=Inputs(times, values)), or "
+        "`u=` for one step or analysis."
+    )
+
+
+def _extras(
+    when: Any, needs: frozenset[str], inputs: tuple[int, ...] | None, name: str
+) -> dict[str, Any]:
+    """What a function asks for. Questions about shapes come with none: NaN then stands in."""
+    when = when if isinstance(when, Moment) else Moment(when)
+    if "u" in needs and when.u is None and inputs is None:
+        raise no_inputs(name)
+    blanks = {
+        "u": lambda: jnp.full(inputs or (), jnp.nan, jnp.result_type(when.t)),
+        "dt": lambda: jnp.full_like(when.t, jnp.nan),
+        "key": lambda: jax.random.key(0),
+    }
+    return {k: blanks[k]() if getattr(when, k) is None else getattr(when, k) for k in needs}
 
 
 def flat_entries(value: Any) -> Array:

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
 from .._jax.dependence import reads_first
-from .._jax.trees import cast
 
 USE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) before making the model'
 
@@ -29,8 +28,7 @@ def typical_step(edges: np.ndarray) -> float:
 
 def time_readers(part: Any, x: Float[Array, " state"]) -> list[str]:
     """The names of the functions in some dynamics or an observation that use their `t`."""
-    functions = cast(part, x.dtype).functions()
-    return [name for name, fn in functions.items() if reads_first(fn, x[0], x)]
+    return [name for name, fn in part.functions().items() if reads_first(fn, x[0], x)]
 
 
 def check_time_resolution(
@@ -88,12 +86,12 @@ def check_prior_width(prior: Any, variances: Any) -> None:
     """Warn if rounding a wide prior leaves errors as large as the spread that the data leave.
 
     Args:
-        prior: the prior's variances.
+        prior: the prior.
         variances: the estimate's, in each cycle.
     """
-    prior = np.asarray(prior)
-    if prior.dtype.itemsize >= 8 or prior.size == 1:
+    if variances.dtype.itemsize >= 8 or variances.shape[-1] == 1:
         return
+    prior = np.asarray(prior.variance)
     early = np.asarray(variances)[: 2 * prior.size + 10, : prior.size]
     rounding = np.finfo(prior.dtype).eps ** 2 * prior
     is_blurred = (early > 0) & (early < rounding)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -11,17 +10,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments.values import instance, random_key
 from .._errors import ArgumentError, RunError, Status
+from .._jax.compiling import compiled
 from .._jax.memory import check_memory
-from .._jax.precision import full_precision
-from .._jax.shards import on_each_shard
 from .._jax.trees import cast, is_split, is_traced, replace
 from .._timeline.inputs import Inputs
-from .._timeline.interval import Interval
-from .boundary import factorised, for_compiling, sites_for
-from .model import Model, dtype_of, flat_state, model_times
+from .._timeline.timeline import Timeline
+from .dynamics.transition import transition_of
+from .flat import FlatModel, flat_model, sites_for
+from .model import Model, dtype_of, epoch_of, flat_state
 from .observing.network import Network
-from .schedule import Schedule
-from .timing import timetable
+from .timing import timeline_of
 
 # Keeps the truth's noise apart from a filter's, even when a user passes both the same key.
 _TRUTH_STREAM = 0x7FFFFFFF
@@ -48,15 +46,15 @@ def simulate(
     """
     instance(model, "model", Model, "Model(dynamics, observation, prior)")
     network = ts if isinstance(ts, Network) else None
-    times = model_times(model, ts if network is None else network.times)
-    schedule, table, _ = timetable(model, times, inputs=inputs)
+    times = epoch_of(model).times(ts if network is None else network.times)
+    timeline = timeline_of(model, times, inputs=inputs)[0]
     if network is not None:
-        schedule = replace(schedule, sites=sites_for(for_compiling(model, inputs), network))
+        timeline = replace(timeline, sites=sites_for(model, network, inputs))
     elif "sites" in model.observation.needs:
         raise ArgumentError("The operator interpolates to a network's places, so give a `Network`.")
     initial = None if initial is None else flat_state(model, initial, "initial")
     key = random_key(key, "`simulate`")
-    truth, ys = _compiled(for_compiling(model, inputs), schedule, table, key, initial)
+    truth, ys = draw_twin(flat_model(model, inputs), timeline, key, initial)
     if not is_traced((truth, ys)):
         xp: Any = jnp if is_split(truth) else np
         lost, unseen = (~np.asarray(xp.isfinite(x).all(axis=1)) for x in (truth, ys))
@@ -70,16 +68,12 @@ def simulate(
     )
 
 
-@full_precision
+@compiled
 def draw_twin(
-    model: Model,
-    schedule: Schedule,
-    table: Interval | None,
-    key: PRNGKeyArray,
-    initial: Array | None = None,
+    model: FlatModel, timeline: Timeline, key: PRNGKeyArray, initial: Array | None
 ) -> tuple[Float[Array, "time state"], Float[Array, "time obs"]]:
-    model = factorised(model)
-    schedule, table = cast((schedule, table), dtype_of(model))
+    """The true states and their observations."""
+    timeline = cast(timeline, dtype_of(model))
     prior_key, cycle_key = jr.split(jr.fold_in(key, _TRUTH_STREAM))
     state = model.prior.sample(1, key=prior_key)[0]
     if initial is not None:
@@ -90,13 +84,13 @@ def draw_twin(
         state = initial.reshape(-1).astype(state.dtype)
 
     needed = (
-        schedule.times.size * state.dtype.itemsize * (state.size + model.observation.size(state))
+        timeline.times.size * state.dtype.itemsize * (state.size + model.observation.size(state))
     )
     check_memory(needed, "This simulation", "Use fewer times.")
 
-    def cycle(x: Array, inputs: tuple[Schedule, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def cycle(x: Array, inputs: tuple[Timeline, Array]) -> tuple[Array, tuple[Array, Array]]:
         now, keys = inputs
-        transition = now.transition(model.dynamics, table)
+        transition = transition_of(model.dynamics, replace(now, table=timeline.table))
         x = transition.sample(x[None], key=keys[0])[0]
         if now.status is not None:
             x = jnp.where(now.status == Status.OK.value, x, jnp.nan)
@@ -107,7 +101,5 @@ def draw_twin(
             ),
         )
 
-    return lax.scan(cycle, state, (schedule, jr.split(cycle_key, (schedule.times.size, 2))))[1]
-
-
-_compiled = on_each_shard(eqx.filter_jit(draw_twin))
+    rows = replace(timeline, table=None), jr.split(cycle_key, (timeline.times.size, 2))
+    return lax.scan(cycle, state, rows)[1]

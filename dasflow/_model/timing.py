@@ -2,104 +2,96 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
 from .._jax.trees import is_traced, replace
+from .._timeline.clock import from_clock, relative_error, to_clock
+from .._timeline.epoch import Epoch
 from .._timeline.inputs import Inputs, Series
-from .._timeline.interval import Interval
 from .._timeline.pieces import cut_at_knots, one_for_each_step, step_starts
-from .boundary import flattened
-from .model import Model, blank_state, counts_in_months, dtype_of, model_times
+from .._timeline.steps import UNEVEN, Stepping
+from .._timeline.timeline import Timeline, timeline_through
+from .dynamics.base import Dynamics
+from .flat import FlatModel, flat_model
+from .model import Model, blank_state, dtype_of, epoch_of
 from .resolution import check_time_resolution, time_readers, typical_step
-from .schedule import Schedule, from_clock, intervals_of, make_schedule, relative_error, to_clock
-
-# Calendar months differ from their mean length by less than this part.
-_UNEVEN = 0.11
 
 
-class Timetable(NamedTuple):
-    """A run's cycles, the table of pieces that their spans point into, and their exact times."""
-
-    schedule: Schedule
-    table: Interval | None
-    clocks: Float[Array, "time+1 3"]
-
-
-def timetable(
+def timeline_of(
     model: Model, times: Any, start: Any = None, inputs: Inputs | None = None, lag: int = 0
-) -> Timetable:
-    """The cycles through `times` from the model's `t0`, or from the clock `start` of a run.
+) -> tuple[Timeline, Float[Array, "time+1 3"]]:
+    """The cycles through `times` from the model's `t0` or from the clock `start`, and their clocks.
 
     `inputs` stand in for the model's own. With a `lag`, `start` has that many more clocks before
     it, and so have those that come back.
     """
-    model = model if inputs is None else replace(model, inputs=inputs)
-    whole = _timetable(model, times, start, lag)
-    return whole._replace(schedule=whole.schedule.looking_back(lag)) if lag else whole
-
-
-def _timetable(model: Model, times: Any, start: Any, lag: int) -> Timetable:
-    schedule, clocks = make_schedule(
-        model.dynamics,
-        to_clock(model.t0)[None].repeat(lag + 1, axis=0) if start is None else start,
-        times,
-        dtype_of(model),
-        resumed=start is not None,
-        leeway=_UNEVEN if counts_in_months(model) else 0.0,
+    inputs, epoch = model.inputs if inputs is None else inputs, epoch_of(model)
+    stepping = stepping_of(model.dynamics, epoch)
+    first = to_clock(model.t0)[None].repeat(lag + 1, axis=0) if start is None else start
+    timeline, clocks = timeline_through(
+        stepping, first, times, dtype_of(model), resumed=start is not None
     )
     if is_traced(clocks):
-        if model.inputs is not None:
+        if inputs is not None:
             raise ArgumentError(
                 "With `inputs`, the times must be known before tracing. Close over `ts` as a NumPy "
-                "array, and go on from a `state` outside `jit`."
+                "array, and go on from a `state` outside `jit`. Or scan over a `kernel`."
             )
-        return Timetable(schedule, None, clocks)
+        return timeline.looking_back(lag), clocks
     edges = from_clock(clocks)
-    if schedule.intervals.duration[lag] == 0:
+    if timeline.intervals.duration[lag] == 0:
         edges[: lag + 1] = edges[lag + 1]
-    _check_clock(model, edges[lag:])
+    check_clock(model.dynamics, edges[lag:], dtype_of(model), lambda: flat_model(model, inputs))
     _check_even(model, edges[lag + (start is None) :])
-    if model.inputs is None:
-        return Timetable(schedule, None, clocks)
-    return Timetable(
-        *_with_inputs(model, model.inputs, schedule, edges, relative_error(times)), clocks
-    )
+    if inputs is not None:
+        check_takes_inputs(model)
+        timeline = _with_inputs(model, inputs, timeline, edges, relative_error(times))
+    return timeline.looking_back(lag), clocks
 
 
-def _with_inputs(
-    model: Model, inputs: Inputs, schedule: Schedule, edges: np.ndarray, eps: float
-) -> tuple[Schedule, Interval | None]:
-    dynamics, dtype = model.dynamics, dtype_of(model)
-    if "u" not in dynamics.needs | model.observation.needs:
+def stepping_of(dynamics: Dynamics, epoch: Epoch) -> Stepping:
+    leeway = UNEVEN if epoch.counts_in_months else 0.0
+    most = getattr(dynamics, "max_steps", 4096)
+    return Stepping(dynamics.longest_step, dynamics.is_discrete, most, leeway)
+
+
+def check_takes_inputs(model: Model) -> None:
+    if "u" not in model.dynamics.needs | model.observation.needs:
         raise ArgumentError(
             "The model has `inputs`, but no function takes them. Give one a parameter `u` with no "
             "default, as in `lambda t, x, u:`."
         )
-    knots, table = model_times(model, inputs.times, "inputs"), None
-    counts = np.broadcast_to(schedule.intervals.count, edges.size - 1)
-    if dynamics.is_discrete:
-        series = Series(inputs, knots, np.append(step_starts(edges, counts), edges[-1]), eps)
-    else:
-        series = Series(inputs, knots, edges, eps)
+
+
+def _with_inputs(
+    model: Model, inputs: Inputs, timeline: Timeline, edges: np.ndarray, eps: float
+) -> Timeline:
+    dynamics, dtype, epoch = model.dynamics, dtype_of(model), epoch_of(model)
+    counts = np.broadcast_to(timeline.intervals.count, edges.size - 1)
+    landmarks = np.append(step_starts(edges, counts), edges[-1]) if dynamics.is_discrete else edges
+    series = Series(inputs, epoch.times(inputs.times, "inputs"), landmarks, eps)
     if "u" in model.observation.needs:
-        schedule = replace(schedule, inputs=series.at(edges[1:]))
-    if "u" in dynamics.needs:
-        if dynamics.is_discrete:
-            span, table = one_for_each_step(series, edges, counts, dtype)
-        else:
-            span, table = cut_at_knots(
-                series, edges, lambda a, b: intervals_of(dynamics, a, b - a, eps * np.abs(b), dtype)
-            )
-        schedule = replace(schedule, span=span)
-    return schedule, table
+        timeline = replace(timeline, inputs=series.at(edges[1:]))
+    if "u" not in dynamics.needs:
+        return timeline
+    if dynamics.is_discrete:
+        pieces, table = one_for_each_step(series, edges, counts, dtype)
+    else:
+        stepping = stepping_of(dynamics, epoch)
+        pieces, table = cut_at_knots(
+            series, edges, lambda a, b: stepping.intervals(a, b - a, eps * np.abs(b), dtype)
+        )
+    return replace(timeline, pieces=pieces, table=table)
 
 
-def _check_clock(model: Model, edges: np.ndarray) -> None:
-    dynamics, dtype = model.dynamics, dtype_of(model)
+def check_clock(
+    dynamics: Dynamics, edges: np.ndarray, dtype: Any, flat: Callable[[], FlatModel]
+) -> None:
+    """Refuse, or warn of, functions that read times which `dtype` blurs. `flat` is slow."""
     shortest = min(
         np.diff(edges).min(), dynamics.longest_step or getattr(dynamics, "dt", None) or np.inf
     )
@@ -108,7 +100,7 @@ def _check_clock(model: Model, edges: np.ndarray) -> None:
     step = typical_step(edges)
 
     def readers(part: str) -> Callable[[], list[str]]:
-        return lambda: time_readers(getattr(flattened(model), part), blank_state(model))
+        return lambda: time_readers(getattr(flat(), part), blank_state(flat()))
 
     check_time_resolution(edges[1:], step, dtype, readers("observation"))
     own = getattr(dynamics, "dt", None) or step
@@ -123,7 +115,7 @@ def _check_even(model: Model, times: np.ndarray) -> None:
     gaps, ends = gaps[gaps > 0], times[1:][gaps > 0]
     if not dynamics.is_discrete or dynamics.longest_step is not None or gaps.size < 2:
         return
-    if gaps.max() > (1 + _UNEVEN) * gaps.min() and "dt" not in dynamics.needs:
+    if gaps.max() > (1 + UNEVEN) * gaps.min() and "dt" not in dynamics.needs:
         usual = np.sort(gaps)[(gaps.size - 1) // 2]
         k = np.abs(np.log(gaps / usual)).argmax()
         warnings.warn(

@@ -1,5 +1,6 @@
 """Covariances given as a scalar, a diagonal or a matrix, behind one interface."""
 
+import enum
 import math
 from typing import Any
 
@@ -19,6 +20,7 @@ from .._arguments.values import (
     tree_setting,
 )
 from .._errors import ArgumentError
+from .._jax.compiling import compiled
 from .._jax.memory import check_square
 from .._jax.trees import is_traced
 from . import draws
@@ -190,3 +192,17 @@ def as_covariance(cov: Any, n: int, name: str, *, definite: bool = False) -> Cov
     if cov.ndim < 2 or n == 1:
         return Diagonal(jnp.broadcast_to(cov.reshape(-1), (n,)))
     return Dense(cov, jnp.linalg.cholesky(cov).T if definite else semidefinite_root(cov))
+
+
+class Kind(enum.Enum):
+    """What is known of a covariance's rank."""
+
+    DEFINITE, SEMIDEFINITE, SINGULAR = range(3)
+
+
+@compiled
+def factorised(cov: Array, n: int, name: str, kind: Kind) -> Covariance:
+    """`as_covariance` in one call. A singular one is marked as such, since it cannot whiten."""
+    if kind is Kind.SINGULAR:
+        return singular(as_covariance(cov, n, name).matrix)
+    return as_covariance(cov, n, name, definite=kind is Kind.DEFINITE)

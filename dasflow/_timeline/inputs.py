@@ -55,12 +55,13 @@ class Inputs(eqx.Module):
         given = _as_increasing(table.times if values is None else times)
         self._calendar = calendar_of(given)
         self._times = Frozen(given if self._calendar is None else to_ticks(given))
-        rows = to_data(table.values, "values")
+        rows: Any = to_data(table.values, "values")
         if rows.shape[:1] != self.times.shape:
             raise ArgumentError(
                 f"`values` must have one row for each of the {self.times.size} times, but has "
                 f"shape {rows.shape}."
             )
+        rows = rows.copy() if isinstance(rows, np.ndarray) else rows  # its owner may change it
         self.values, self.between = rows[:, None] if rows.ndim == 1 else rows, between
         self.names = table.names if names is None else tuple(map(str, np.atleast_1d(names)))
 

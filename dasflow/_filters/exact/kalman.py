@@ -10,6 +10,7 @@ from ..._arguments.values import POSITIVE, Range, setting
 from ..._distributions.gaussian import FactoredGaussian, factored
 from ..._errors import ArgumentError
 from ..._measurements.measurement import Measurement
+from ..._model.calls import awaits_inputs
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model, blank_state
 from ..._numerics.covariance import Diagonal, normal_log_density
@@ -74,7 +75,7 @@ class Kalman(SquareRootKalman):
     """
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> FactoredGaussian:
-        for name in ("dynamics", "observation"):
+        for name in () if awaits_inputs(model) else ("dynamics", "observation"):
             if not getattr(model, name).is_linear(blank_state(model)):
                 raise ArgumentError(
                     f"`Kalman` needs a linear model, but its `{name}` is not linear in the state. "

@@ -4,12 +4,14 @@ import abc
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
 from ..._errors import ArgumentError
 from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
+from ..._model.calls import awaits_inputs
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
 from ..._numerics.gain import Gain
@@ -59,7 +61,8 @@ class OptimalProposal(Proposal):
     """
 
     def init(self, prior: Ensemble, model: Model) -> Ensemble:
-        if model.dynamics.noise is None or not model.observation.is_linear(prior.particles[0]):
+        is_linear = awaits_inputs(model) or model.observation.is_linear(prior.particles[0])
+        if model.dynamics.noise is None or not is_linear:
             raise ArgumentError(
                 "`OptimalProposal` needs a linear observation operator and additive model noise "
                 "(`noise=` of Map, Linear or ODE). Use Bootstrap() for this model."
@@ -80,5 +83,7 @@ class OptimalProposal(Proposal):
         innovation = jax.vmap(measurement.innovation)
         # A forecast draw moved by the gain, with a perturbed observation, is a conditional draw.
         perturbed = innovation(prior.particles) + measurement.perturbations(prior.members, key)
-        evidence = measurement.log_evidence(gain, innovation(prior.particles - prior.noise))
+        # After no time the stored noise is that of an earlier forecast, which was analysed.
+        noise = jnp.where(measurement.transition.interval.duration > 0, prior.noise, 0)
+        evidence = measurement.log_evidence(gain, innovation(prior.particles - noise))
         return prior.particles + gain.increment(perturbed, F), evidence

@@ -38,6 +38,8 @@ class Dynamics(eqx.Module):
     is_discrete: ClassVar[bool] = False
     """Whether it moves in whole steps, and reads the inputs only where a step begins."""
 
+    _function_fields: ClassVar[tuple[str, ...]] = ("noise",)  # those that may be a user's function
+
     def ranges(self) -> dict[str, Range]:
         """The values that each setting may take, by field name."""
         return {"noise": COVARIANCE}
@@ -145,7 +147,8 @@ class _Flattened(Dynamics):
 
     def functions(self) -> dict[str, Callable[[Any, Array], Any]]:
         def step(t: Array, x: Array) -> Array:
-            inputs = Line(jnp.zeros(self.frame.inputs or (), x.dtype), None)
+            shape = self.frame.inputs
+            inputs = None if shape is None else Line(jnp.zeros(shape, x.dtype), None)
             interval = Interval(
                 time_of(t), jnp.full_like(x[0], self.longest_step or 1), None, 1, inputs
             )

@@ -75,6 +75,8 @@ class Map(Discrete):
     noise: Any
     dt: float | None = eqx.field(static=True)
 
+    _function_fields: ClassVar = ("fn", "noise")
+
     def __init__(self, fn: Callable[..., Any], noise: Any = None, *, dt: float | None = None):
         self.fn = function(fn, "fn", "(t, x)")
         self.noise = optional_noise(noise)
@@ -108,6 +110,8 @@ class Linear(Discrete):
     matrix: Any
     noise: Any
     dt: float | None = eqx.field(static=True)
+
+    _function_fields: ClassVar = ("matrix", "noise")
 
     def __init__(self, matrix: Any, noise: Any = None, *, dt: float | None = None):
         self.matrix = (

@@ -19,7 +19,7 @@ from ..._errors import ArgumentError
 from ..._jax.trees import replace
 from ..._structures.layout import Layout
 from ..._timeline.interval import Interval, Moment, step_length
-from ..calls import Frame, needs_of, required
+from ..calls import Frame, needs_of, no_inputs, required
 from .base import flat_noise, optional_noise
 from .discrete import Discrete
 
@@ -77,8 +77,6 @@ class External(Discrete):
         return "rng" in [parameter.name for parameter in required(self.fn)[2:]]
 
     def flattened(self, frame: Frame) -> "External":
-        if "u" in needs_of(self.fn) and frame.inputs is None:
-            raise ArgumentError("`fn` takes `u`, so it needs inputs: Model(..., inputs=).")
         return replace(self, noise=flat_noise(self.noise, frame), _layout=frame.layout)
 
     def step(self, when: Any, x: Float[Array, " state"]) -> Float[Array, " state"]:
@@ -94,6 +92,8 @@ class External(Discrete):
     def advance(
         self, particles: Float[Array, "member state"], interval: Interval, key: PRNGKeyArray
     ) -> Float[Array, "member state"]:
+        if "u" in needs_of(self.fn) and interval.inputs is None:
+            raise no_inputs("fn")
         seed = jr.bits(key, (4,), jnp.uint32)
         return _called_back(replace(self, noise=None), particles, interval.at(), seed)
 

@@ -1,7 +1,7 @@
 """Ordinary differential equations, and what they share with stochastic ones."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -105,6 +105,8 @@ class ODE(Differential):
     """
 
     noise: Any
+
+    _function_fields: ClassVar = ("drift", "noise")
 
     def __init__(
         self,

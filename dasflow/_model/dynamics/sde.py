@@ -51,6 +51,8 @@ class SDE(Differential):
     diffusion: Any
     noise: None
 
+    _function_fields: ClassVar = ("drift", "diffusion")
+
     def __init__(
         self,
         drift: Callable[[Array, Array], Any],

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._distributions.gaussian import FactoredGaussian
 from ..._errors import ArgumentError
@@ -16,7 +16,8 @@ from ..._jax.trees import replace, select
 from ..._numerics.covariance import Covariance
 from ..._numerics.factors import triangularise
 from ..._timeline.interval import Interval, Moment
-from ..._timeline.pieces import Span
+from ..._timeline.pieces import Pieces
+from ..._timeline.timeline import Timeline
 from ..calls import noise_at
 from .base import Dynamics
 
@@ -37,17 +38,17 @@ class Transition(eqx.Module):
 
     dynamics: Dynamics
     interval: Interval
-    _span: Span | None = None
-    _table: Interval | None = None
+    _pieces: Pieces | None = None
+    _table: Any = None  # what the pieces are looked up in
     # For a piece of continuous dynamics: the whole interval's noise, and whether it is due here.
     _whole: tuple[Moment, Bool[Array, ""]] | None = None
-    _recent: tuple[Interval, Span | None] | None = None  # this and earlier ones, newest first
+    _recent: tuple[Interval, Pieces | None] | None = None  # this and earlier ones, newest first
 
     @property
     def has_pieces(self) -> bool:
         """Whether `through_pieces` has more to do than one call."""
         has_steps = self.interval.steps is not None or self.interval.max_steps > 1
-        return self._span is not None or (self.dynamics.is_discrete and has_steps)
+        return self._pieces is not None or (self.dynamics.is_discrete and has_steps)
 
     def through_pieces(
         self, move: Callable[["Transition", T, Any], T], value: T, key: PRNGKeyArray | None = None
@@ -57,7 +58,7 @@ class Transition(eqx.Module):
             return move(self, value, key)
 
         def step(index: Array, value: T) -> T:
-            return move(self._piece(index), value, None if key is None else jr.fold_in(key, index))
+            return move(self._piece(index), value, None if key is None else self._key(key, index))
 
         return self._loop.repeat(step, value)
 
@@ -90,8 +91,8 @@ class Transition(eqx.Module):
         """
         if self._recent is None:
             raise ArgumentError("`Transition.earlier` needs a filter that declares `looks_back`.")
-        interval, span = jax.tree.map(lambda rows: rows[age], self._recent)
-        return Transition(self.dynamics, interval, span, self._table)
+        interval, pieces = jax.tree.map(lambda rows: rows[age], self._recent)
+        return Transition(self.dynamics, interval, pieces, self._table)
 
     def additive_noise(self, state_size: int) -> Covariance | None:
         """The covariance of the noise that is added at the end of the interval, if any is."""
@@ -114,16 +115,27 @@ class Transition(eqx.Module):
 
     @property
     def _loop(self) -> Interval:
-        return self.interval if self._span is None else self._span.loop
+        return self.interval if self._pieces is None else self._pieces.loop
+
+    def _key(self, key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
+        """That of a piece. A lone step draws alike whether or not other intervals take more."""
+        own = jr.fold_in(key, index)
+        if self._pieces is not None or self.interval.steps is None:
+            return own
+        return lax.select(self.interval.steps == 1, key, own)
 
     def _piece(self, index: Any) -> "Transition":
-        if self._span is None or self._table is None:
+        if self._pieces is None:
             return Transition(self.dynamics, self.interval.step(jnp.asarray(index)))
-        piece = self._span.piece(self._table, index)
+        piece = self._pieces.piece(self.interval, self._table, index)
         piece = replace(piece, duration=jnp.where(self.interval.duration > 0, piece.duration, 0))
         if self.dynamics.is_discrete:
             return Transition(self.dynamics, piece)
-        start = self._span.piece(self._table, 0).at()._replace(dt=self.interval.duration)
+        start = (
+            self._pieces.piece(self.interval, self._table, 0)
+            .at()
+            ._replace(dt=self.interval.duration)
+        )
         is_due = (index == self._loop.count - 1) & (self.interval.duration > 0)
         return Transition(self.dynamics, piece, _whole=(start, is_due))
 
@@ -145,3 +157,8 @@ class Transition(eqx.Module):
         if noise is not None:
             factor = triangularise(jnp.concatenate([factor, noise.factor]))
         return FactoredGaussian(mean, factor)
+
+
+def transition_of(dynamics: Dynamics, now: Timeline) -> Transition:
+    """That of one cycle."""
+    return Transition(dynamics, now.intervals, now.pieces, now.table, _recent=now.recent)

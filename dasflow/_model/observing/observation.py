@@ -31,10 +31,11 @@ from ..._numerics.covariance import (
     Covariance,
     Dense,
     Diagonal,
+    Kind,
     as_covariance,
     check_size,
+    factorised,
     noise_setting,
-    singular,
 )
 from ..._structures.layout import Layout, flat_covariance, is_tree
 from ..._timeline.interval import Moment
@@ -128,6 +129,10 @@ class Observation(eqx.Module):
         """Whether some of its noise is zero."""
         return self._is_exact
 
+    @property
+    def _kind(self) -> Kind:
+        return Kind.SINGULAR if self._is_exact else Kind.DEFINITE
+
     def moment_or_time(self, when: Moment) -> Any:
         """What `at` and `sample` take as `t`: the plain time, if that is all that they need."""
         return when if self.needs else when.t
@@ -159,16 +164,12 @@ class Observation(eqx.Module):
         """The same, outside a model."""
         return self.located(layout, None).flattened(Frame(layout))
 
-    def factorised(self, state: Float[Array, " state"]) -> "Observation":
+    def factorised(self, state: Float[Array, " state"] | jax.ShapeDtypeStruct) -> "Observation":
         """With a constant covariance factorised, for flat states shaped like this one."""
         if not eqx.is_array(self.noise) or "sites" in self.needs:
             return self
-        return replace(self, noise=self._constant_noise(self.size(state), "observation.noise"))
-
-    def _constant_noise(self, size: int, name: str) -> Covariance:
-        if self._is_exact and not isinstance(self.noise, Covariance):
-            return singular(as_covariance(self.noise, size, name).matrix)
-        return as_covariance(self.noise, size, name, definite=True)
+        size = self.size(state)
+        return replace(self, noise=factorised(self.noise, size, "observation.noise", self._kind))
 
     def _variances_by_name(self, layout: Layout | None) -> Float[Array, " obs"]:
         if not isinstance(self.operator, Select) or set(self.noise) != set(self.operator.names):
@@ -189,7 +190,7 @@ class Observation(eqx.Module):
             return {"operator": self, "noise": lambda t, x: evaluate(self.noise, "noise", t)}
         return {"operator": self}
 
-    def size(self, state: Float[Array, " state"]) -> int:
+    def size(self, state: Float[Array, " state"] | jax.ShapeDtypeStruct) -> int:
         """The number of entries in an observation of a state shaped like this one."""
         return jax.eval_shape(lambda x: cast(self, x.dtype)(x[0], x), state).size
 
@@ -215,8 +216,10 @@ class Observation(eqx.Module):
             noise = Diagonal(jnp.full_like(y, jnp.nan))
         elif callable(self.noise):
             noise = noise_at(self.noise, t, y.size, "noise", definite=True)
+        elif isinstance(self.noise, Covariance):
+            noise = self.noise
         else:
-            noise = self._constant_noise(y.size, "noise")
+            noise = factorised(self.noise, y.size, "noise", self._kind)
         if self.period is not None:
             check_size(self.period, y.size, "period")
         if self.likelihood is not None and isinstance(noise, Dense):
@@ -245,8 +248,10 @@ class Observation(eqx.Module):
             return
         if self.likelihood is not None:
             self.likelihood.check_data(np.asarray(ys), name)
-        elif eqx.is_array(self.noise) and not is_traced(self.noise):
-            noise = np.asarray(self.noise)
+            return
+        noise = self.noise.variance if isinstance(self.noise, Covariance) else self.noise
+        if eqx.is_array(noise) and not is_traced(noise):
+            noise = np.asarray(noise)
             variances = np.diagonal(noise) if noise.ndim == 2 else noise
             if variances.shape in ((), ys.shape[1:]):
                 check_value_resolution(ys, variances, dtype, f"`{name}`")
@@ -272,7 +277,9 @@ class Observation(eqx.Module):
             raise ArgumentError("`y` holds an infinite value. Mark a missing entry with NaN.")
         if not is_traced(t):  # a lone analysis has no step, so whole units must be told apart
             exact = to_numpy(t, "t").astype(float).reshape(-1)
-            check_time_resolution(exact, 1.0, state.dtype, lambda: time_readers(self, state))
+            check_time_resolution(
+                exact, 1.0, state.dtype, lambda: time_readers(cast(self, state.dtype), state)
+            )
         self.check_values(y.reshape(1, -1), state.dtype, "y")
         when = Moment(setting(t, "t"), u)
         observation, when, y = cast((self, when, y.reshape(-1)), state.dtype)

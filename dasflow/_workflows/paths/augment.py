@@ -19,12 +19,12 @@ from ..._distributions.mixture import GaussianMixture, factored_mixture, uncheck
 from ..._distributions.structured import flat_of, seen_through
 from ..._errors import ArgumentError
 from ..._jax.trees import replace
-from ..._model.boundary import flattened, for_compiling
 from ..._model.calls import OfMoment, evaluate, noise_at, takes_state, time_of
 from ..._model.dynamics.discrete import Linear, Map
 from ..._model.dynamics.ode import Differential
 from ..._model.dynamics.sde import SDE
-from ..._model.model import Model, layout_of_model, state_size
+from ..._model.flat import flat_parts, without_data
+from ..._model.model import Model, frame_of, layout_of_model, state_size
 from ..._numerics.covariance import Dense, as_covariance, check_size
 from ..._numerics.factors import safe_sqrt
 from .lookup import Setup, look_up, with_values
@@ -58,7 +58,7 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
     variances = setting(0 if walk is None else walk, "walk", NON_NEGATIVE, ndim=(0, 1))
     check_size(variances, count, "walk")
     shared = (
-        for_compiling(model),
+        without_data(model),
         jnp.broadcast_to(variances, (count,)),
         tuple(priors),
         state_size(model),
@@ -74,7 +74,7 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
         dynamics = Map(_Step(*shared), noise, dt=dynamics.dt)
     else:
         raise ArgumentError("`augment` needs an ODE, an SDE, a Map or Linear dynamics.")
-    observation = replace(flattened(model).observation, operator=_Operator(*shared))
+    observation = replace(_flat(model).observation, operator=_Operator(*shared))
     if callable(observation.noise):
         observation = replace(observation, noise=_Errors(*shared))
     added = [path.rpartition(".")[2] for path, p in priors.items() for _ in range(p.mean.size)]
@@ -86,6 +86,11 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
         )
     prior = seen_through(layout, _joint(tuple(map(flat_of, (model.prior, *priors.values())))))
     return replace(model, dynamics=dynamics, observation=observation, prior=prior, names=names)
+
+
+def _flat(model: Model) -> Model:
+    dynamics, observation = flat_parts(model, frame_of(model))
+    return replace(model, dynamics=dynamics, observation=observation)
 
 
 class _Part(OfMoment):
@@ -105,7 +110,7 @@ class _Part(OfMoment):
             shape = jnp.shape(look_up(setup, path))
             values[path] = z[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
-        model = flattened(with_values(setup, values).model)
+        model = _flat(with_values(setup, values).model)
         return model, z[: self.variables], z[self.variables :]
 
 
@@ -129,7 +134,7 @@ class _Diffusion(_Part):
 
 class _Noise(_Part):
     def __call__(self, t: Array) -> Array:
-        given = flattened(self.model).dynamics.noise
+        given = _flat(self.model).dynamics.noise
         noise = noise_at(
             jnp.zeros_like(time_of(t)) if given is None else given, t, self.variables, "noise"
         )
@@ -149,7 +154,7 @@ class _Errors(_Observing):
 
     def __call__(self, t: Array, *z: Array) -> Array:
         state = (each[: self.variables] for each in z)
-        return evaluate(flattened(self.model).observation.noise, "noise", t, *state)
+        return evaluate(_flat(self.model).observation.noise, "noise", t, *state)
 
 
 class _Operator(_Observing):

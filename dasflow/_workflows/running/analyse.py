@@ -1,27 +1,26 @@
 """One analysis step, for models that run outside JAX."""
 
+from collections.abc import Hashable
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from ..._arguments.values import instance, to_float
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
-from ..._distributions.marginals import weighted_states
 from ..._distributions.structured import flat_of, layout_of_distribution, seen_through
 from ..._errors import ArgumentError, RunError, Status
 from ..._filters.base import Filter, Info
-from ..._jax.precision import full_precision
-from ..._jax.shards import on_each_shard
-from ..._jax.trees import cast, is_traced, replace
+from ..._jax.compiling import compiled
+from ..._jax.trees import cast, floats_as_arrays, is_traced, replace
 from ..._measurements.measurement import Measurement
 from ..._model.calls import Frame
+from ..._model.flat import recorded_observation, signature_of_parts
 from ..._model.observing.observation import Observation
+from ..cycling.cycle import StepInfo, analysis_of
 from .arguments import key_for
-from .driver import all_finite, analyse_if_observed
 from .preparing import prepared_for
-from .safeguards import screened
 from .shaped import flat_observed
 
 
@@ -80,39 +79,44 @@ def analyse(
         )
     u = None if u is None else jnp.atleast_1d(to_float(u, "u"))
     frame = Frame(layout, None if u is None else u.shape)
-    observation = observation.located(layout, None)
-    y = flat_observed(y, observation, frame, prior.particles[0], 0)
-    measurement = observation.flattened(frame).measure(y, prior.particles[0], t=t, u=u)
-    key = key_for(filter, key)
-    posterior, info, is_ok = _analyse(
+    observation, x = observation.located(layout, None), _shape_of_a_member(prior)
+    y = flat_observed(y, observation, frame, x, 0)
+    flat = recorded_observation(
+        cast(floats_as_arrays(observation.flattened(frame)), x.dtype), frame, x
+    )
+    measurement = flat.measure(y, prior.particles[0], t=t, u=u)
+    posterior, info = _analyse(
         prepared_for(filter, layout, None, None, is_fixed=True),
         prior,
         measurement,
-        observation.reject_beyond,
-        key,
+        flat.reject_beyond,
+        key_for(filter, key),
+        signature_of_parts((flat,), x, observation),
     )
-    if not is_traced(is_ok) and not is_ok:
-        status = Status.ANALYSIS_NOT_FINITE if measurement.is_valid else Status.BAD_OBSERVATION
-        if not measurement.is_possible(info["log_likelihood"]):
-            status = Status.IMPOSSIBLE_OBSERVATION
-        raise RunError(f"{name} failed: {status.cause}.")
+    if not is_traced(info.status) and info.status != Status.OK:
+        raise RunError(f"{name} failed: {Status(int(info.status)).cause}.")
     posterior = seen_through(layout, posterior)
-    return (posterior, info) if return_diagnostics else posterior
+    return (posterior, _as_dict(info)) if return_diagnostics else posterior
 
 
-@on_each_shard
-@eqx.filter_jit
-@full_precision
+@compiled
 def _analyse(
-    filter: Filter, prior: Ensemble, measurement: Measurement, threshold: Any, key: PRNGKeyArray
-) -> tuple[Ensemble, Info, Bool[Array, ""]]:
-    filter = cast(filter, prior.particles.dtype)
-    measurement = measurement.averaged_over(lambda: weighted_states(prior))
-    extra: Info = {}
-    penalty: Any = 0.0
-    if threshold is not None:
-        threshold = threshold.astype(prior.particles.dtype)
-        measurement, extra["rejected"], penalty = screened(prior, measurement, threshold, key)
-    posterior, info = analyse_if_observed(filter, prior, measurement, key)
-    info |= extra | {"log_likelihood": info["log_likelihood"] + penalty}
-    return posterior, info, all_finite(posterior.mean, info["log_likelihood"])
+    filter: Filter,
+    prior: Ensemble,
+    measurement: Measurement,
+    reject_beyond: Any,
+    key: PRNGKeyArray,
+    signature: Hashable,
+) -> tuple[Ensemble, StepInfo]:
+    """`signature` only tells apart the code of observations that compute differently."""
+    return analysis_of(cast(filter, prior.particles.dtype), prior, measurement, reject_beyond, key)
+
+
+def _shape_of_a_member(prior: Ensemble) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(prior.particles.shape[1:], prior.particles.dtype)
+
+
+def _as_dict(info: StepInfo) -> Info:
+    found = {"mean": info.mean, "variance": info.variance, "log_likelihood": info.log_likelihood}
+    found |= {name: value for name, value in info.diagnostics.items() if name != "observed"}
+    return found if info.rejected is None else found | {"rejected": info.rejected}

@@ -7,21 +7,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._errors import ArgumentError
 from ..._jax.trees import built, is_traced, replace
-from ..._model.model import Model
-from ..._model.schedule import Schedule
-from ..._model.timing import timetable
+from ..._model.model import Model, epoch_of
+from ..._model.timing import timeline_of
 from ..._timeline.interval import Interval
+from ..._timeline.timeline import Timeline
+from ..cycling.cycle import Observed
+from ..cycling.state import RunState, clocks_of
 from .record import Record
-from .result import RunState, clock_of
 
 
 class Cycles(eqx.Module):
-    """The inputs of a run. Every leaf but those of `table` has a leading time axis.
+    """The inputs of a run. Every leaf but the timeline's table has a leading time axis.
 
     No array holds NaN, so `jax_debug_nans` stops only at a fault.
 
@@ -29,27 +28,28 @@ class Cycles(eqx.Module):
         values: the observations, with zero in the gaps.
         seen: which entries were observed, or None if all were.
         numbers: counted from the start of the first call, across resumptions.
-        table: the pieces that the schedule's spans point into.
-        repeats: which cycles follow an analysis at the same time, or None if none does.
+        may_repeat: whether two cycles may share a time.
     """
 
-    schedule: Schedule
+    timeline: Timeline
     values: Float[Array, "time obs"]
     seen: Bool[Array, "time obs"] | None
     numbers: Int[Array, " time"]
-    truth: Float[Array, "time state"] | None = None
-    table: Interval | None = None
-    repeats: Bool[Array, " time"] | None = None
+    truth: Float[Array, "time state"] | None
+    may_repeat: bool = eqx.field(static=True)
 
     @property
-    def ys(self) -> Float[Array, "time obs"]:
-        """The observations with NaN in the gaps."""
-        return self.values if self.seen is None else jnp.where(self.seen, self.values, jnp.nan)
+    def observed(self) -> Observed:
+        """The data of one cycle."""
+        y = self.values if self.seen is None else jnp.where(self.seen, self.values, jnp.nan)
+        return Observed(y, self.seen is not None, self.may_repeat)
 
-    def rows(self, positions: Int[Array, " row"]) -> "Cycles":
-        """Some of the cycles."""
-        rows = jax.tree.map(lambda x: jnp.asarray(x)[positions], replace(self, table=None))
-        return replace(rows, table=self.table)
+    def with_table(self, table: Any) -> "Cycles":
+        return replace(self, timeline=replace(self.timeline, table=table))
+
+    def map_rows(self, fn: Callable[[Any], Any]) -> "Cycles":
+        """With `fn` applied to each array that has the time axis."""
+        return jax.tree.map(fn, self.with_table(None)).with_table(self.timeline.table)
 
 
 def make_cycles(
@@ -59,60 +59,38 @@ def make_cycles(
 
     `lag` is the filter's `looks_back`. So many earlier clocks come first.
     """
-    start = None if state is None else clock_of(state)
-    if start is not None and start.size != 3 * (lag + 1):
-        raise ArgumentError(
-            f"`state` does not fit this filter: it is from one with a lag of "
-            f"{start.size // 3 - 1}, "
-            f"and this one's is {lag}."
-        )
-    schedule, table, clocks = timetable(model, record.times, start, record.inputs, lag)
-    schedule = replace(schedule, sites=record.sites)
+    start = None if state is None else clocks_of(state, lag, epoch_of(model).origin)
+    timeline, clocks = timeline_of(model, record.times, start, record.inputs, lag)
     numbers: Any = np.arange(record.times.size, dtype=np.int32)
-    if state is not None:
-        numbers = numbers + state.cycles
     xp: Any = np if isinstance(record.values, np.ndarray) else jnp
-    values, seen = record.values, ~xp.isnan(record.values)
-    repeats = _repeats(schedule.intervals.duration, seen.any(axis=1))
-    if xp is np and seen.all():
-        seen = None
-    else:
-        values = xp.where(seen, values, 0)
+    seen, durations = ~xp.isnan(record.values), timeline.intervals.duration
+    is_complete = xp is np and seen.all()
     cycles = built(
         Cycles,
-        schedule=schedule,
-        values=values,
-        seen=seen,
-        numbers=numbers,
+        timeline=replace(timeline, sites=record.sites),
+        values=record.values if is_complete else xp.where(seen, record.values, 0),
+        seen=None if is_complete else seen,
+        numbers=numbers if state is None else numbers + state.cycles,
         truth=record.truth,
-        table=table,
-        repeats=repeats,
+        may_repeat=is_traced(durations) or not durations[1:].all(),
     )
     return cycles, clocks
 
 
-def _repeats(durations: Any, is_observed: Any) -> Any:
-    if not is_traced(durations) and durations[1:].all():
-        return None
-    rows = jnp.arange(durations.size)
-    first_of_time = lax.cummax(jnp.where(durations > 0, rows, 0))
-    latest_analysis = lax.cummax(jnp.where(is_observed, rows, -1))
-    return jnp.append(-1, latest_analysis[:-1]) >= first_of_time
-
-
 def in_one_structure(each: list[Cycles]) -> list[Cycles]:
     """Records of one length, with loops and tables that are long enough for any of them."""
-    if any(cycles.repeats is not None for cycles in each):
-        never = np.zeros(each[0].numbers.size, bool)
-        each = [c if c.repeats is not None else replace(c, repeats=never) for c in each]
-    places: list[Callable[[Any], Interval]] = [lambda c: c.schedule.intervals]
-    looks_back = each[0].schedule.recent is not None
-    places += [lambda c: c.schedule.recent[0]] * looks_back
-    if each[0].table is not None:
-        places += [lambda c: c.schedule.recent[1].loop] * looks_back
-        places += [lambda c: c.schedule.span.loop, lambda c: c.table]
-        rows = max(c.table.start.size for c in each if c.table is not None)
-        each = [replace(c, table=jax.tree.map(lambda x: _padded(x, rows), c.table)) for c in each]
+    may_repeat, first = any(cycles.may_repeat for cycles in each), each[0].timeline
+    each = [replace(cycles, may_repeat=may_repeat) for cycles in each]
+    places: list[Callable[[Any], Interval]] = [lambda c: c.timeline.intervals]
+    looks_back = first.recent is not None
+    places += [lambda c: c.timeline.recent[0]] * looks_back
+    if first.table is not None:
+        places += [lambda c: c.timeline.recent[1].loop] * looks_back
+        places += [lambda c: c.timeline.pieces.loop, lambda c: c.timeline.table]
+        rows = max(c.timeline.table.start.size for c in each)
+        each = [
+            c.with_table(jax.tree.map(lambda x: _padded(x, rows), c.timeline.table)) for c in each
+        ]
     for place in places:
         if len({(place(c).steps is None, place(c).max_steps) for c in each}) > 1:
             most = max(place(cycles).max_steps for cycles in each)

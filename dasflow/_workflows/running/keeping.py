@@ -9,13 +9,19 @@ from jaxtyping import PRNGKeyArray
 
 from ..._arguments.functions import call, function
 from ..._arguments.values import size
+from ..._distributions.marginals import weighted_states
 from ..._distributions.predictions import predictions_of
 from ..._distributions.structured import seen_through
+from ..._filters.base import Filter
+from ..._jax.recording import recording_of
+from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
-from ..._structures.layout import Layout
+from ..._model.flat import FlatModel
+from ..cycling.cycle import first_estimate
 
 # The fields of a result that `every` thins.
 THINNED = ("states", "cov", "custom")
+TOO_LARGE = "Thin it with Save(every=), or run it in parts with `state=`."
 
 
 class Save(eqx.Module):
@@ -60,13 +66,27 @@ class Save(eqx.Module):
         self.every = size(every, "every")
 
 
-def kept_of_state(save: Save, state: Any, layout: Layout | None) -> dict[str, Any]:
+def recorded_save(save: Save, filter: Filter, model: FlatModel, key: PRNGKeyArray) -> Save:
+    """With its `fn` as it computes now, for the flat states of this run. See `Recording`."""
+    fn = save.fn
+    if fn is None:
+        return save
+
+    def of_flat(state: Any) -> Any:
+        return call(fn, "fn(state)", seen_through(model.layout, state))
+
+    return replace(
+        save, fn=recording_of(of_flat, first_estimate.shapes(filter, model, key), owner=fn)
+    )
+
+
+def kept_of_state(save: Save, state: Any) -> dict[str, Any]:
     """The parts of `state` to keep, by the name of their field in the result."""
     kept = {"states": state} if save.states else {}
     if save.cov:
         kept["cov"] = state.cov
     if save.fn is not None:
-        kept["custom"] = call(save.fn, "fn(state)", seen_through(layout, state))
+        kept["custom"] = save.fn(state)
     return kept
 
 
@@ -76,6 +96,7 @@ def kept_of_forecast(
     """The same for the state before the analysis."""
     kept: dict[str, Any] = {}
     if save.innovations or save.predictions:
+        measurement = measurement.averaged_over(lambda: weighted_states(forecast))
         predictions = predictions_of(forecast, measurement, key)
     if save.innovations:
         kept["innovations"] = predictions.errors(measurement.y) / jnp.sqrt(predictions.variance)

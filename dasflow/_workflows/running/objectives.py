@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arguments.functions import call, function
+from ..._arguments.functions import function
 from ..._distributions.marginals import marginals
-from ..._distributions.structured import seen_through
 from ..._errors import ArgumentError
 from ..._numerics.factors import safe_sqrt
-from ..._structures.layout import Layout
 
 
 class Cycle(NamedTuple):
@@ -78,18 +76,5 @@ def objective_of(given: Any, name: str, known: dict[str, Any], has_truth: bool) 
     return jax.tree_util.Partial(known[given])
 
 
-def evaluate(objective: Objective, cycle: Cycle, layout: Layout | None) -> Float[Array, ""]:
-    """The score of a cycle of flat states. One of the user's own gets them in their structure."""
-    dtype = cycle.mean.dtype
-    is_ours = getattr(objective, "func", None) in (*LOSSES.values(), *SCORES.values())
-    if layout is not None and not is_ours:
-        cycle = cycle._replace(
-            truth=None if cycle.truth is None else layout.unflatten(cycle.truth, 0.0),
-            state=seen_through(layout, cycle.state),
-            mean=layout.unflatten(cycle.mean, 0.0),
-            variance=layout.unflatten(cycle.variance, 0.0),
-        )
-    value = jnp.asarray(call(objective, "objective(cycle)", cycle), dtype)
-    if value.size != 1:
-        raise ArgumentError(f"An objective must return a scalar, but returned shape {value.shape}.")
-    return value.reshape(())
+def is_ours(objective: Objective) -> bool:
+    return getattr(objective, "func", None) in (*LOSSES.values(), *SCORES.values())

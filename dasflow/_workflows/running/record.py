@@ -16,8 +16,8 @@ from ..._data.tables import Columns, is_table, unpack
 from ..._errors import ArgumentError
 from ..._jax.memory import check_memory, host_memory
 from ..._jax.trees import replace
-from ..._model.boundary import for_compiling, observation_size, sites_for
-from ..._model.model import Model, dtype_of, model_dates, model_times, state_size
+from ..._model.flat import flat_model, sites_for
+from ..._model.model import Model, dtype_of, epoch_of, state_shape, state_size
 from ..._model.observing.network import Network
 from ..._structures.layout import is_tree
 from ..._timeline.inputs import Inputs
@@ -50,7 +50,7 @@ def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = N
     inputs = _in_order_of(model.inputs, inputs)
     given, sites = ts if ys is None else ys, None
     if isinstance(given, Network):
-        sites = sites_for(for_compiling(model, inputs), given)
+        sites = sites_for(model, given, inputs)
         ts, ys, given = given.times, given.padded(), given.padded()
     elif "sites" in model.observation.needs:
         raise ArgumentError("The operator interpolates to a network's places, so give a `Network`.")
@@ -62,7 +62,7 @@ def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = N
             "with a time coordinate or the result of `read_observations`."
         )
     ts = columns.times if ys is None else ts
-    times, dates = model_times(model, ts), model_dates(model, ts)
+    times, dates = epoch_of(model).times(ts), epoch_of(model).dates(ts)
     values = _as_matrix(columns.values, times.size)
     if ys is not None:
         _check_same_dates(dates, columns.times)
@@ -110,12 +110,12 @@ def unobserved_record(model: Model, ts: Any, inputs: Any = None) -> Record:
         return as_record(
             model, ts.with_values(np.full(ts.row_times.size, np.nan)), None, None, inputs
         )
-    times = model_times(model, ts)
+    times = epoch_of(model).times(ts)
     inputs = _in_order_of(model.inputs, inputs)
-    shape = times.size, observation_size(for_compiling(model, inputs))
+    shape = times.size, flat_model(model, inputs).observation.size(state_shape(model))
     check_memory(4 * math.prod(shape), "This forecast", "Use fewer times.", host_memory())
     values = np.broadcast_to(np.array(np.nan, dtype_of(model)), shape)
-    return Record(times, values, labels_for(model, model_dates(model, ts), None), None, inputs)
+    return Record(times, values, labels_for(model, epoch_of(model).dates(ts), None), None, inputs)
 
 
 def _in_order_of(own: Inputs | None, given: Any) -> Inputs | None:

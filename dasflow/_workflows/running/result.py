@@ -11,14 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments.printing import brief
-from ..._distributions.ensemble import Ensemble
 from ..._distributions.gaussian import FactoredGaussian
 from ..._distributions.marginals import Moments, quantiles_of
 from ..._distributions.predictions import Predictions
 from ..._distributions.structured import Structured, flat_of
-from ..._errors import ArgumentError, Status
+from ..._errors import Status
 from ..._jax.trees import is_traced, replace
-from ..._model.schedule import from_clock
+from ..cycling.state import RunState, in_structure
 from .dataset import result_dataset
 from .labels import Labels
 
@@ -27,39 +26,6 @@ if TYPE_CHECKING:
 
 
 _OF_STATES = ("mean", "variance", "forecast_mean", "forecast_variance")
-
-
-class RunState(eqx.Module):
-    """Where a run stopped. Pass it as `state=` to go on from there.
-
-    Attributes:
-        estimate: the filter's own state, such as an `Ensemble`.
-        cycles: the number of cycles done, which decides the random numbers of the next.
-    """
-
-    estimate: Any
-    cycles: Int[Array, ""]
-    _clock: Float[Array, " 3*(lag+1)"]  # after those of the times that the filter looks back to
-    _origin: tuple[int, int] | None = eqx.field(static=True, default=None, repr=False)
-
-    @property
-    def time(self) -> Any:
-        """The time at which the estimate holds."""
-        return from_clock(self._clock[..., -3:])
-
-
-def clock_of(state: RunState) -> Float[Array, " 3*(lag+1)"]:
-    """The state's exact time, after those that its filter looks back to."""
-    return state._clock
-
-
-def check_origin(state: RunState, origin: tuple[int, int] | None) -> None:
-    """A state's time counts from its model's first date, in that model's unit."""
-    if None not in (state._origin, origin) and state._origin != origin:
-        raise ArgumentError(
-            "`state` is from a model with another `t0` or `time_unit`, so its time would be "
-            "misread. Give this model the same ones: the run goes on from the state's own date."
-        )
 
 
 class Result(eqx.Module):
@@ -198,10 +164,7 @@ def structured(result: Result) -> Result:
         for name in _OF_STATES
         if (value := getattr(result, name)) is not None
     }
-    estimate = result.state.estimate
-    # A smoother's state holds several copies, and one that `load` could not build is a dict.
-    is_one = not isinstance(estimate, dict) and _width(estimate) in (None, layout.size)
-    state = replace(result.state, estimate=Structured(estimate, layout) if is_one else estimate)
+    state = replace(result.state, estimate=in_structure(result.state.estimate, layout))
     states = result.states
     if states is not None and not isinstance(states, dict):
         states = Structured(states, layout)
@@ -219,7 +182,3 @@ def of_entries(result: Result, values: Float[Array, "time obs"]) -> Result:
 def unstructured(result: Result) -> Result:
     """The inverse of `structured`."""
     return replace(result.flat, _labels=result._labels)
-
-
-def _width(estimate: Any) -> int | None:
-    return estimate.particles.shape[-1] if isinstance(estimate, Ensemble) else None

@@ -6,15 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._arguments.values import to_data
 from ..._data.tables import Columns, field_times
 from ..._errors import ArgumentError
 from ..._jax.trees import cast, is_traced
-from ..._model.boundary import for_compiling
 from ..._model.calls import Adapter, Frame, evaluate
-from ..._model.model import Model, blank_state, frame_of, located_observation
+from ..._model.model import Model, frame_of, located_observation, state_shape
 from ..._model.observing.interpolate import Interpolate
 from ..._model.observing.observation import Observation
 from ..._model.observing.select import Select
@@ -26,10 +25,10 @@ def shaped_columns(ys: Any, model: Model, inputs: Any) -> Columns | None:
     is_plain = isinstance(ys, np.ndarray) and ys.ndim < 3 and ys.dtype.kind == "f"
     if is_plain or hasattr(ys, "iloc") or not has_structure(ys, 1):
         return None
-    frame, observation = frame_of(for_compiling(model, inputs)), located_observation(model)
+    frame, observation = frame_of(model, inputs), located_observation(model)
     if hasattr(ys, "coords") and (frame.layout is None or observation.operator is not None):
         return None  # its other dimensions are laid out as columns
-    values = flat_observed(ys, observation, frame, blank_state(model), 1)
+    values = flat_observed(ys, observation, frame, state_shape(model), 1)
     return Columns(field_times(ys) if hasattr(ys, "coords") else None, values, None)
 
 
@@ -37,13 +36,13 @@ def is_one_shaped_record(ts: Any, ys: Any, model: Model, inputs: Any) -> bool:
     """Whether an array of over two axes holds fields through time, and not several records."""
     if not hasattr(ys, "shape") or ys.shape[0] != np.size(ts):
         return False
-    frame = frame_of(for_compiling(model, inputs[0] if isinstance(inputs, list) else inputs))
-    layout = _layout_of_entries(located_observation(model), frame, blank_state(model))
+    frame = frame_of(model, inputs[0] if isinstance(inputs, list) else inputs)
+    layout = _layout_of_entries(located_observation(model), frame, state_shape(model))
     return layout is not None and layout.is_one_array and layout.leaves[0].shape == ys.shape[1:]
 
 
 def flat_observed(
-    ys: Any, observation: Observation, frame: Frame, x: Float[Array, " state"], lead: int
+    ys: Any, observation: Observation, frame: Frame, x: jax.ShapeDtypeStruct, lead: int
 ) -> Any:
     """`ys`, which has `lead` more axes in front, in the order of the observation's entries."""
     if hasattr(ys, "iloc") or not has_structure(ys, lead):
@@ -56,7 +55,7 @@ def flat_observed(
 
 
 def _layout_of_entries(
-    observation: Observation, frame: Frame, x: Float[Array, " state"]
+    observation: Observation, frame: Frame, x: jax.ShapeDtypeStruct
 ) -> Layout | None:
     if observation.operator is None:
         return frame.layout

@@ -8,7 +8,6 @@ x'_i lie near x'. That is backward sampling with a kernel in place of the transi
 it needs no density. It is exact for linear Gaussian models, and for any as the members grow.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -23,8 +22,7 @@ from ..._filters.ensemble import EnsembleFilter
 from ..._filters.flow.continuous import KalmanFlow
 from ..._filters.gaussian.enkf import EnKF
 from ..._filters.gaussian.square_root import ETKF, SqrtEnKF
-from ..._jax.precision import full_precision
-from ..._jax.shards import on_each_shard
+from ..._jax.compiling import compiled
 from ..._jax.trees import built, cast, replace, select
 from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import Transition
@@ -92,9 +90,7 @@ class Backward(Filter):
         return replace(result, mean=paths.mean, variance=paths.variance, states=paths, state=end)
 
 
-@on_each_shard
-@eqx.filter_jit
-@full_precision
+@compiled
 def _backward_pass(filter: EnsembleFilter | Bounded, saved: Descended, key: Array) -> Ensemble:
     filter, bounds = unwrapped(cast(filter, saved.particles.dtype))
     is_gaussian = isinstance(filter, EnKF | SqrtEnKF | ETKF | KalmanFlow)

@@ -4,7 +4,6 @@ With p the filtered mass, T the forecast and s' the next smoothed mass, s = p Tá
 forecast is linear in the mass, so reverse-mode differentiation applies Táµ€.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -13,13 +12,13 @@ from jaxtyping import Array
 
 from ..._distributions.grid import GridDensity
 from ..._filters.exact.grid import GridFilter
-from ..._jax.precision import full_precision
-from ..._jax.shards import on_each_shard
+from ..._jax.compiling import compiled
 from ..._jax.trees import cast, replace
-from ..._model.boundary import factorised, for_compiling
+from ..._model.dynamics.transition import transition_of
+from ..._model.flat import FlatModel, flat_model
 from ..._model.model import Model, dtype_of
-from ..._model.schedule import Schedule
-from ..running.cycles import Cycles, make_cycles
+from ..._timeline.timeline import Timeline
+from ..running.cycles import make_cycles
 from ..running.record import Record
 from ..running.result import Result
 
@@ -27,21 +26,21 @@ from ..running.result import Result
 def smoothed_on_grid(filter: GridFilter, model: Model, record: Record, result: Result) -> Result:
     """The result of a run that saved its states, with the smoothed densities in their place."""
     cycles = make_cycles(model, record)[0]
-    states = _backward_pass(filter, for_compiling(model, record.inputs), cycles, result.states)
+    states = _backward_pass(
+        filter, flat_model(model, record.inputs), cycles.timeline, result.states
+    )
     return replace(result, mean=states.mean, variance=states.variance, states=states)
 
 
-@on_each_shard
-@eqx.filter_jit
-@full_precision
+@compiled
 def _backward_pass(
-    filter: GridFilter, model: Model, cycles: Cycles, filtered: GridDensity
+    filter: GridFilter, model: FlatModel, timeline: Timeline, filtered: GridDensity
 ) -> GridDensity:
-    dynamics, cycles = factorised(model).dynamics, cast(cycles, dtype_of(model))
+    dynamics, timeline = model.dynamics, cast(timeline, dtype_of(model))
 
-    def step(later: Array, inputs: tuple[GridDensity, Schedule]) -> tuple[Array, GridDensity]:
+    def step(later: Array, inputs: tuple[GridDensity, Timeline]) -> tuple[Array, GridDensity]:
         state, onward = inputs
-        transition = onward.transition(dynamics, cycles.table)
+        transition = transition_of(dynamics, replace(onward, table=timeline.table))
 
         def forecast(mass: Array) -> Array:
             moved = filter.forecast(replace(state, probabilities=mass), transition, key=jr.key(0))
@@ -55,6 +54,6 @@ def _backward_pass(
         mass = jnp.where(has_later, mass / jnp.sum(mass), state.probabilities)
         return mass, replace(state, probabilities=mass)
 
-    onward = jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), cycles.schedule)
+    onward = jax.tree.map(lambda x: jnp.roll(x, -1, axis=0), replace(timeline, table=None))
     nothing = jnp.full_like(filtered.probabilities[0], jnp.inf)
     return lax.scan(step, nothing, (filtered, onward), reverse=True)[1]

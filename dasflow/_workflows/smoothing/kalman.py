@@ -8,7 +8,6 @@ where the usual gain P Jᵀ P'⁻¹ does.
 
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,8 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._distributions.gaussian import FactoredGaussian
 from ..._filters.base import Filter, Info
 from ..._filters.exact.kalman import ExtendedKalman, SquareRootKalman
-from ..._jax.precision import full_precision
-from ..._jax.shards import on_each_shard
+from ..._jax.compiling import compiled
 from ..._jax.trees import replace, select
 from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import Transition
@@ -89,9 +87,7 @@ class Linking(Filter):
         return replace(result, mean=states.mean, variance=states.variance, states=states, state=end)
 
 
-@on_each_shard
-@eqx.filter_jit
-@full_precision
+@compiled
 def _backward_pass(filtered: Linked) -> FactoredGaussian:
     n, dtype = filtered.c.shape[-1], filtered.c.dtype
     unit = FactoredGaussian(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype))

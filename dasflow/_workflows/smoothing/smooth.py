@@ -17,7 +17,9 @@ from ..._jax.trees import replace
 from ..._model.model import Model
 from ..._timeline.inputs import Inputs
 from ..running.arguments import check_pair, key_for
-from ..running.assimilate import finished, run_record
+from ..running.assimilate import run_record
+from ..running.driver import Keep
+from ..running.failures import finished
 from ..running.keeping import Save
 from ..running.record import as_record
 from ..running.result import Result
@@ -64,7 +66,7 @@ def smooth(
     record, key = as_record(model, ts, ys, inputs=inputs), key_for(filter, key)
 
     def run(runner: Filter, save: Save) -> Result:
-        return run_record(runner, model, record, key, save, progress=progress)
+        return run_record(runner, model, record, key, Keep(save, progress=bool(progress)))
 
     states = Save(states=True)
     if isinstance(filter, EnsembleFilter | Bounded) and lag is not None:

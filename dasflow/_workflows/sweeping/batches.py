@@ -1,5 +1,6 @@
 """Run one job's runs in batches, on every device or every core."""
 
+import functools
 import os
 import time
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..._jax.memory import check_memory, chosen_device
-from .job import Job
+from .job import Job, one_run
 
 # A CPU gains from `vmap` only while the states of a batch stay this small, in numbers.
 _CPU_BATCH_NUMBERS = 2**11
@@ -39,19 +40,8 @@ class Batches:
         self._whole, self._split = (NamedSharding(mesh, PartitionSpec(*p)) for p in ((), ("run",)))
         arrays, rest = eqx.partition(job.shared, eqx.is_array)
         self._shared = jax.tree.map(lambda x: _placed(x, self._whole), arrays)
-
-        def on_device(arrays: Any, runs: jax.Array) -> Any:
-            shared = eqx.combine(arrays, rest)
-            if runs.size == 1:  # without `vmap`, a branch that is not taken costs nothing
-                return jax.tree.map(lambda x: x[None], job.run(shared, runs[0]))
-            return jax.vmap(lambda run: job.run(shared, run))(runs)
-
-        specs: Any = {
-            "in_specs": (self._whole.spec, self._split.spec),
-            "out_specs": self._split.spec,
-        }
-        sharded = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
-        self._jitted = jax.jit(on_device if mesh.size == 1 else sharded, out_shardings=self._whole)
+        leaves, structure = jax.tree.flatten(rest)
+        self._jitted = _batched(tuple(leaves), structure, mesh)
 
     def run(self, runs: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         """The runs and the outputs of one batch after another."""
@@ -120,6 +110,25 @@ class Batches:
     def _padded(self, runs: np.ndarray) -> jax.Array:
         padded = np.pad(runs, (0, self._size - runs.size), "edge")
         return _placed(padded.astype(np.int32), self._split)
+
+
+@functools.lru_cache(maxsize=32)
+def _batched(others: tuple[Any, ...], structure: Any, mesh: Mesh) -> Any:
+    """The runs of jobs that have these parts beside their arrays. A later sweep finds it again."""
+
+    def on_device(arrays: Any, runs: jax.Array) -> Any:
+        shared = eqx.combine(arrays, structure.unflatten(others))
+        if runs.size == 1:  # without `vmap`, a branch that is not taken costs nothing
+            return jax.tree.map(lambda x: x[None], one_run(shared, runs[0]))
+        return jax.vmap(lambda run: one_run(shared, run))(runs)
+
+    whole, split = PartitionSpec(), PartitionSpec("run")
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+    return jax.jit(
+        on_device if mesh.size == 1 else sharded, out_shardings=NamedSharding(mesh, whole)
+    )
 
 
 def _resizing(seconds: float, quickest: float) -> float:

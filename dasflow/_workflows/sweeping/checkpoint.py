@@ -14,7 +14,7 @@ from jax.experimental import multihost_utils
 
 from ..._errors import ArgumentError
 from ..._files import atomic
-from ..._model.boundary import for_compiling
+from ..._model.flat import flat_model
 from ..paths.lookup import Setup
 from . import fingerprint, format1
 from .grid import Axis, Group
@@ -51,9 +51,7 @@ class Checkpoint:
         }
         models = {id(m): m for m in (given.model, *(group.first.model for group in groups))}
         times, inputs = plan.records[0].times, plan.records[0].inputs
-        probes = [
-            fingerprint.probe(for_compiling(model, inputs), times) for model in models.values()
-        ]
+        probes = [fingerprint.probe(flat_model(model, inputs), times) for model in models.values()]
         self._probe = np.concatenate(probes)
 
     def restore(self, table: Table) -> Table:
@@ -124,7 +122,7 @@ class Checkpoint:
 
 def _settings_of(given: Setup, axes: dict[str, Axis], plan: Plan) -> dict[str, Any]:
     """These names are part of the format."""
-    schedule, records = stacked_cycles(plan.model, plan).schedule, plan.records
+    timeline, records = stacked_cycles(plan.model, plan).timeline, plan.records
     settings = given._asdict() | {
         "repeats": plan.repeats,
         "burn_in": plan.burn_in,
@@ -138,12 +136,12 @@ def _settings_of(given: Setup, axes: dict[str, Axis], plan: Plan) -> dict[str, A
         "data.1": plan.model.t0,
     }
     data: dict[str, Any] = {
-        "schedule.times": schedule.times,
-        "schedule.intervals.duration": schedule.intervals.duration,
+        "schedule.times": timeline.times,
+        "schedule.intervals.duration": timeline.intervals.duration,
     }
     if plan.draws_twins:  # one record, without its axis
         data = {name: values[0] for name, values in data.items()}
-        data["ys"] = np.zeros((schedule.times.size, 1), jax.dtypes.canonicalize_dtype(float))
+        data["ys"] = np.zeros((timeline.times.size, 1), jax.dtypes.canonicalize_dtype(float))
     else:
         data["ys"] = np.stack([record.values for record in records])
         data["truth"] = None if records[0].truth is None else np.stack([r.truth for r in records])

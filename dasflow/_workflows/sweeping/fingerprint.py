@@ -6,9 +6,7 @@ There are three descriptions. The *settings* are the values that the user gave, 
 """
 
 import dataclasses
-import enum
 import functools
-import hashlib
 import importlib.metadata
 import re
 from collections.abc import Iterator
@@ -20,25 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._compat import open_jaxpr
-from ..._model.boundary import factorised
-from ..._model.model import Model, dtype_of
+from ..._jax.compiling import compiled
+from ..._jax.digests import JaxprDigest, array_digest, digest
+from ..._model.flat import FlatModel
+from ..._model.model import dtype_of
 from ..._timeline.interval import Moment
-from .job import Job
+from .job import Job, one_run
 
 _PROBED_TIMES = 256
-# Parameters of JAX's operations that only label them.
-_LABELS = ("name", "debug_info", "msg")
-
-
-def digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
-
-
-def array_digest(value: Any) -> str:
-    is_key = eqx.is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-    array = np.asarray(jax.random.key_data(value) if is_key else value)
-    return digest(f"{array.shape}{array.dtype}".encode() + array.tobytes())
 
 
 def walk(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
@@ -103,52 +90,18 @@ def _own_source() -> str:
 def trace_digest(job: Job) -> str:
     """A digest of every operation of a run, and of every array that it reads."""
     arrays, rest = eqx.partition(job.shared, eqx.is_array)
-    traced = jax.make_jaxpr(lambda *inputs: job.run(eqx.combine(inputs[0], rest), inputs[1]))
-    inputs = [array_digest(array) for array in jax.tree.leaves(arrays)]
-    return digest(f"{_text(traced(arrays, np.int32(0)))}{inputs}".encode())
+    traced = jax.make_jaxpr(lambda *inputs: one_run(eqx.combine(inputs[0], rest), inputs[1]))
+    return JaxprDigest([traced(arrays, np.int32(0)), *jax.tree.leaves(arrays)]).text
 
 
-def _text(value: Any) -> str:
-    """A jaxpr or one of its parameters, without names or addresses."""
-    if (opened := open_jaxpr(value)) is not None:
-        return digest(f"{_equations(opened[0])}{_text(opened[1])}".encode())
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        return array_digest(value)
-    if isinstance(value, list | tuple):
-        return str([_text(item) for item in value])
-    if isinstance(value, set | frozenset):
-        return str(sorted(map(_text, value)))
-    if isinstance(value, dict):
-        return str({k: _text(v) for k, v in sorted(value.items()) if k not in _LABELS})
-    if value is None or isinstance(value, int | float | complex | str | np.dtype | enum.Enum):
-        return repr(value)
-    return type(value).__name__
-
-
-def _equations(jaxpr: Any) -> list[str]:
-    numbers: dict[int, int] = {}
-
-    def text(variable: Any) -> str:
-        if hasattr(variable, "val"):  # a literal
-            return _text(variable.val)
-        return f"{numbers.setdefault(id(variable), len(numbers))}:{variable.aval.str_short()}"
-
-    lines = [str([text(v) for v in (*jaxpr.constvars, *jaxpr.invars)])]
-    for equation in jaxpr.eqns:
-        variables = [text(v) for v in (*equation.invars, *equation.outvars)]
-        lines.append(f"{equation.primitive.name}{_text(dict(equation.params))}{variables}")
-    return [*lines, str([text(v) for v in jaxpr.outvars])]
-
-
-def probe(model: Model, times: np.ndarray) -> np.ndarray:
+def probe(model: FlatModel, times: np.ndarray) -> np.ndarray:
     """For each function and for times along the record, a weighted mean and the mean size."""
     picks = np.unique(np.linspace(0, times.size - 1, _PROBED_TIMES).astype(int))
     return np.asarray(_probe(model, times[picks].astype(dtype_of(model))), float).reshape(-1, 2)
 
 
-@eqx.filter_jit
-def _probe(model: Model, times: jax.Array) -> jax.Array:
-    model = factorised(model)
+@compiled
+def _probe(model: FlatModel, times: jax.Array) -> jax.Array:
     mean, spread = model.prior.mean, jnp.sqrt(model.prior.variance)
     functions = [*model.dynamics.functions().values(), *model.observation.functions().values()]
 

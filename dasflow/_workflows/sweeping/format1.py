@@ -9,9 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ..._jax.digests import digest
 from ..._jax.trees import cast
 from ..._model.model import Model, dtype_of
-from .fingerprint import described, digest, walk
+from .fingerprint import described, walk
 
 
 def differences(

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._arguments.values import instance, setting, size, tree_setting
 from ..._errors import ArgumentError
-from ..._model.boundary import for_compiling
-from ..._model.model import same_clock
+from ..._model.flat import without_data
+from ..._model.model import epoch_of
 from ..._numerics.covariance import covariance_setting
 from ..paths.lookup import Setup, check_across_settings, is_static, look_up, range_of, with_values
 from ..running.arguments import check_pair
@@ -68,13 +68,11 @@ def groups_of(setup: Setup, axes: dict[str, Axis], records: list[Record]) -> lis
             one = with_values(one, {path: _checked(one, path, value)})
             check_pair(*one)
         check_across_settings(one.filter)
-        if not same_clock(one.model, setup.model):
+        if epoch_of(one.model) != epoch_of(setup.model):
             raise ArgumentError(
                 "The models in `grid` must share the given one's `t0` and `time_unit`."
             )
-        compiled = Setup(
-            prepared(*one, records, is_fixed=is_fixed), for_compiling(one.model, records[0].inputs)
-        )
+        compiled = Setup(prepared(*one, records, is_fixed=is_fixed), without_data(one.model))
         leaves, structure = jax.tree.flatten(compiled)
         outline = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
         members.setdefault((structure, outline, id(one.model.inputs)), []).append(

@@ -9,17 +9,20 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from ..._filters.base import Filter
 from ..._jax.memory import bytes_of
+from ..._jax.recording import Recording, recording_of
 from ..._jax.trees import replace
-from ..._model.boundary import for_compiling
-from ..._model.model import Model, blank_state
-from ..._model.schedule import Schedule
+from ..._model.flat import FlatModel, flat_model, flat_model_in
+from ..._model.model import Model, dtype_of, frame_of, state_shape, state_size
 from ..._model.simulate import draw_twin
-from ..paths.lookup import Setup
+from ..._timeline.timeline import Timeline
+from ..cycling.cycle import first_estimate
 from ..running.cycles import Cycles, in_one_structure, make_cycles
-from ..running.driver import first_estimate, run_cycles, starting_from
-from ..running.keeping import Save
+from ..running.driver import Keep, loop_from, run_cycles
 from ..running.objectives import Objective
+from ..running.own_scores import scores_for
+from ..running.preparing import prepared
 from ..running.record import Record
 from .grid import Group
 
@@ -43,16 +46,24 @@ class Plan(NamedTuple):
     burn_in: int
 
 
-class _Shared(NamedTuple):
-    """What every run of a job reads."""
+class Shared(NamedTuple):
+    """What every run of a job reads. Jobs whose trees have one structure share compiled code.
 
-    fixed: Setup
-    varying: Setup
+    Attributes:
+        setup: gives the filter and the flat model of a setting.
+        source: the model and the times of twins that are not drawn from a run's own model.
+    """
+
+    setup: Recording
     cycles: Cycles
-    source: tuple[Model, Schedule, Any] | None  # of twins that are not drawn from a run's own model
+    source: tuple[FlatModel, Timeline] | None
     initial: Array | None
     key_data: Array
+    key_kind: str
     objectives: dict[str, Objective]
+    draws_twins: bool
+    repeats: int
+    burn_in: int
 
 
 class Job:
@@ -65,60 +76,74 @@ class Job:
     """
 
     def __init__(self, group: Group, plan: Plan):
-        self._plan, model = plan, group.first.model
+        record, lag = plan.records[0], group.first.filter.looks_back
         self.places = (group.indices[:, None] * plan.repeats + np.arange(plan.repeats)).ravel()
-        cycles, source = stacked_cycles(model, plan, group.first.filter.looks_back), None
+        frame, source = frame_of(group.first.model, record.inputs), None
+
+        def setup(setting: Int[Array, ""]) -> tuple[Filter, FlatModel]:
+            varied = jax.tree.map(lambda x: jnp.asarray(x)[setting], group.varying)
+            filter, model = eqx.combine(varied, group.shared)
+            return filter, flat_model_in(model, frame)
+
+        filter = prepared(*group.first, plan.records, is_fixed=True)
+        model, entries = flat_model_in(group.first.model, frame), record.values.shape[1]
         if plan.draws_twins and not plan.resimulate:
-            own = make_cycles(plan.model, plan.records[0])[0]
-            source = for_compiling(plan.model, plan.records[0].inputs), own.schedule, own.table
-        self.shared = _Shared(
-            group.shared,
-            group.varying,
-            cycles,
+            source = (
+                flat_model(plan.model, record.inputs),
+                make_cycles(plan.model, record)[0].timeline,
+            )
+        elif plan.draws_twins and record.sites is None:
+            entries = model.observation.size(state_shape(model))
+        objectives = scores_for(
+            plan.objectives,
+            filter,
+            model,
+            plan.key,
+            edges=np.append(plan.model.t0, record.times),
+            entries=entries,
+            has_truth=plan.draws_twins or record.truth is not None,
+        )
+        self.shared = Shared(
+            recording_of(setup, np.int32(0), owner=group.shared),
+            stacked_cycles(group.first.model, plan, lag),
             source,
             plan.initial,
             jr.key_data(plan.key),
-            plan.objectives,
+            str(jr.key_impl(plan.key)),
+            objectives,
+            plan.draws_twins,
+            plan.repeats,
+            plan.burn_in,
         )
-        state, x = (
-            eqx.filter_eval_shape(
-                first_estimate,
-                group.first.filter,
-                for_compiling(model, plan.records[0].inputs),
-                plan.key,
-            ),
-            blank_state(model),
+        state, itemsize = (
+            bytes_of(first_estimate.shapes(filter, model, plan.key)),
+            dtype_of(model).itemsize,
         )
-        self.numbers = bytes_of(state) // x.itemsize
-        self.guess = 30 * bytes_of(state) + 3 * cycles.numbers.shape[-1] * (x.nbytes + 64)
+        self.numbers = state // itemsize
+        self.guess = 30 * state + 3 * record.times.size * (state_size(model) * itemsize + 64)
 
-    def run(self, shared: _Shared, index: Int[Array, ""]) -> dict[str, Array]:
-        """One run's row of the table."""
-        plan = self._plan
-        setting, repeat = jnp.divmod(index, plan.repeats)
-        filter, model = eqx.combine(
-            jax.tree.map(lambda x: x[setting], shared.varying), shared.fixed
-        )
-        key = jr.wrap_key_data(shared.key_data, impl=jr.key_impl(plan.key))
-        data_key, key = jr.split(jr.fold_in(key, repeat))
-        cycles = jax.tree.map(lambda x: x[repeat % len(x)], shared.cycles)
-        if plan.draws_twins:
-            source, schedule, table = shared.source or (model, cycles.schedule, cycles.table)
-            truth, ys = draw_twin(source, schedule, table, data_key, shared.initial)
-            # A twin that blew up must fail, not pass for missing data.
-            values = jnp.where(jnp.isfinite(ys), ys, jnp.inf)
-            cycles = replace(cycles, values=values, truth=truth)
-        start = starting_from(first_estimate(filter, model, key))
-        end, fields = run_cycles(
-            filter, model, start, cycles, key, save=Save(), scores=shared.objectives
-        )
-        log_likelihood = jnp.sum(fields["log_likelihoods"][plan.burn_in :])
-        return {
-            **{name: jnp.mean(values[plan.burn_in :]) for name, values in fields["scores"].items()},
-            "log_likelihood": jnp.where(end.is_ok, log_likelihood, -jnp.inf),
-            "status": end.status,
-            "failed_at": jnp.where(end.is_ok, -1, end.completed),
-        }
+
+def one_run(shared: Shared, index: Int[Array, ""]) -> dict[str, Array]:
+    """One run's row of the table."""
+    setting, repeat = jnp.divmod(index, shared.repeats)
+    filter, model = shared.setup(setting)
+    key = jr.wrap_key_data(shared.key_data, impl=shared.key_kind)
+    data_key, key = jr.split(jr.fold_in(key, repeat))
+    cycles = jax.tree.map(lambda x: x[repeat % len(x)], shared.cycles)
+    if shared.draws_twins:
+        source, timeline = shared.source or (model, cycles.timeline)
+        truth, ys = draw_twin(source, timeline, data_key, shared.initial)
+        # A twin that blew up must fail, not pass for missing data.
+        cycles = replace(cycles, values=jnp.where(jnp.isfinite(ys), ys, jnp.inf), truth=truth)
+    start, keep = loop_from(first_estimate(filter, model, key)), Keep(scores=shared.objectives)
+    end, fields = run_cycles(filter, model, start, cycles, key, keep, None)
+    log_likelihood = jnp.sum(fields["log_likelihoods"][shared.burn_in :])
+    return {
+        **{name: jnp.mean(values[shared.burn_in :]) for name, values in fields["scores"].items()},
+        "log_likelihood": jnp.where(end.carry.is_ok, log_likelihood, -jnp.inf),
+        "status": end.carry.status,
+        "failed_at": jnp.where(end.carry.is_ok, -1, end.completed),
+    }
 
 
 def stacked_cycles(model: Model, plan: Plan, lag: int = 0) -> Cycles:
@@ -130,7 +155,6 @@ def stacked_cycles(model: Model, plan: Plan, lag: int = 0) -> Cycles:
                 c,
                 values=np.zeros((c.numbers.size, 1)),
                 seen=_rows(plan.records[0]),
-                repeats=_again(c),
             )
             for c in each
         ]
@@ -139,12 +163,6 @@ def stacked_cycles(model: Model, plan: Plan, lag: int = 0) -> Cycles:
             replace(c, seen=~np.isnan(r.values)) for c, r in zip(each, plan.records, strict=True)
         ]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *in_one_structure(each))
-
-
-def _again(cycles: Cycles) -> Any:
-    """The `repeats` of a record in which every row is observed."""
-    is_repeat = np.append(False, cycles.schedule.intervals.duration[1:] == 0)
-    return is_repeat if is_repeat.any() else None
 
 
 def _rows(record: Record) -> Any:

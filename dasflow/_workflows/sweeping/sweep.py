@@ -21,7 +21,6 @@ from ..running.arguments import check_burn_in, check_pair, key_for, largest_side
 from ..running.objectives import SCORES, Objective, objective_of
 from ..running.progress import progress_bar
 from ..running.record import as_records, holds_data, unobserved_record
-from ..running.timed_scores import check_scores_clock
 from .batches import Batches
 from .checkpoint import Checkpoint, Table
 from .grid import Axis, axes_of, groups_of
@@ -115,7 +114,6 @@ def sweep(
         repeats=repeats,
         burn_in=int(burn_in),
     )
-    check_scores_clock(plan.objectives, filter, model, records[0], plan.key)
     budget = device_memory() // 2 if memory is None else int(setting(memory, "memory", POSITIVE))
 
     axes = axes_of(grid or {})

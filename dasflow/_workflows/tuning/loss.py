@@ -12,25 +12,27 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._arguments.values import size
 from ..._filters.base import Filter
-from ..._jax.shards import on_each_shard
+from ..._jax.compiling import compiled
 from ..._jax.threads import one_blas_thread
-from ..._model.boundary import for_compiling
+from ..._jax.trees import zeros_like
+from ..._model.flat import FlatModel, flat_model
 from ..._model.model import Model
+from ..._timeline.clock import from_clock
+from ..cycling.cycle import first_estimate
 from ..running.arguments import check_burn_in, check_pair, key_for, largest_side
 from ..running.cycles import Cycles, make_cycles
-from ..running.driver import Carry, first_estimate, run_cycles, starting_from
-from ..running.keeping import Save
+from ..running.driver import Keep, Loop, loop_from, run_cycles
 from ..running.objectives import LOSSES, Objective, objective_of
+from ..running.own_scores import scores_for
 from ..running.preparing import prepared
 from ..running.record import Record, as_records
-from ..running.timed_scores import check_scores_clock
 
 
 class Run(NamedTuple):
     """One term of a loss, which is weighted by its `share` of all the cycles."""
 
     filter: Filter
-    model: Model
+    model: FlatModel
     cycles: Cycles
     objective: Objective
     key: PRNGKeyArray
@@ -93,29 +95,34 @@ def plan_runs(
     """The runs of a loss: all the records, and then all again for each further repeat."""
     key = key_for(filter, key)
     objective = objective_of(objective, "objective", LOSSES, records[0].truth is not None)
+    filter = prepared(filter, model, records, is_fixed=is_fixed)
+    flat, terms = flat_model(model, records[0].inputs), []
     for record in records:
-        check_scores_clock({"objective": objective}, filter, model, record, key)
-    all_cycles = [
-        make_cycles(model, record, lag=filter.looks_back)[0] for record in records
-    ] * size(repeats, "repeats")
-    counts = [check_burn_in(burn_in, cycles.numbers.size) for cycles in all_cycles]
-    filter, model = (
-        prepared(filter, model, records, is_fixed=is_fixed),
-        for_compiling(model, records[0].inputs),
-    )
-    runs = []
-    for index, (cycles, count) in enumerate(zip(all_cycles, counts, strict=True)):
+        cycles, clocks = make_cycles(model, record, lag=filter.looks_back)
+        (score,) = scores_for(
+            {"objective": objective},
+            filter,
+            flat,
+            key,
+            edges=from_clock(clocks[filter.looks_back :]),
+            entries=record.values.shape[1],
+            has_truth=record.truth is not None,
+        ).values()
+        terms.append((cycles, score, check_burn_in(burn_in, cycles.numbers.size)))
+    terms *= size(repeats, "repeats")
+    runs, total = [], sum(count for *_, count in terms)
+    for index, (cycles, score, count) in enumerate(terms):
         own_key = jr.fold_in(key, index + 2**30) if index else key
-        runs.append(Run(filter, model, cycles, objective, own_key, count / sum(counts)))
+        runs.append(Run(filter, flat, cycles, score, own_key, count / total))
     return runs
 
 
 def windowed_loss(run: Run, window: int | None, burn_in: int) -> Float[Array, ""]:
     """The run's term of the loss."""
-    positions, blank = _windows(run, window), blank_carry(run)
+    positions, blank = _windows(run, window), blank_loop(run)
     # This brings out the values that the user's functions close over, so they get gradients too.
     one_window = eqx.filter_closure_convert(
-        lambda carry, positions: _window_loss(run, carry, positions, burn_in), blank, positions[0]
+        lambda loop, positions: _window_loss(run, loop, positions, burn_in), blank, positions[0]
     )
     return run.share * _sum_of_windows(one_window, blank, positions)
 
@@ -124,17 +131,16 @@ def exact_loss(run: Run, window: int | None, burn_in: int) -> Float[Array, ""]:
     """The same with the exact gradient, which stores one window and the start of each other."""
     positions = _windows(run, window)
 
-    def one_window(carry: Carry, positions: Array) -> tuple[Carry, Array]:
-        return _window_loss(run, carry, positions, burn_in)[::-1]
+    def one_window(loop: Loop, positions: Array) -> tuple[Loop, Array]:
+        return _window_loss(run, loop, positions, burn_in)[::-1]
 
     step = one_window if len(positions) == 1 else jax.checkpoint(one_window, prevent_cse=False)
-    return run.share * jnp.sum(lax.scan(step, blank_carry(run), positions)[1])
+    return run.share * jnp.sum(lax.scan(step, blank_loop(run), positions)[1])
 
 
-def blank_carry(run: Run) -> Carry:
+def blank_loop(run: Run) -> Loop:
     """Zeros in the shape of what one cycle hands to the next."""
-    shapes = eqx.filter_eval_shape(_start, run)
-    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return zeros_like(loop_from(first_estimate.shapes(run.filter, run.model, run.key)))
 
 
 def _windows(run: Run, window: int | None) -> Int[Array, "window cycle"]:
@@ -143,11 +149,11 @@ def _windows(run: Run, window: int | None) -> Int[Array, "window cycle"]:
     return jnp.arange(-(-total // length) * length, dtype=jnp.int32).reshape(-1, length)
 
 
-_compiled = on_each_shard(eqx.filter_jit(windowed_loss))
+_compiled = compiled(windowed_loss)
 
 
 @eqx.filter_custom_jvp
-def _sum_of_windows(one_window: Any, blank: Carry, positions: Array) -> Float[Array, ""]:
+def _sum_of_windows(one_window: Any, blank: Loop, positions: Array) -> Float[Array, ""]:
     return jnp.sum(lax.scan(lambda *inputs: one_window(*inputs)[::-1], blank, positions)[1])
 
 
@@ -159,13 +165,13 @@ def _sum_of_windows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     free, fixed = eqx.partition(one_window, is_perturbed)
 
     @functools.partial(jax.value_and_grad, has_aux=True)
-    def differentiated(free: Any, carry: Carry, positions: Array) -> tuple[Array, Carry]:
-        return eqx.combine(free, fixed)(carry, positions)
+    def differentiated(free: Any, loop: Loop, positions: Array) -> tuple[Array, Loop]:
+        return eqx.combine(free, fixed)(loop, positions)
 
-    def add(sums: tuple[Carry, Any], positions: Array) -> tuple[tuple[Carry, Any], Array]:
-        carry, so_far = sums
-        (value, carry), gradient = differentiated(free, carry, positions)
-        return (carry, jax.tree.map(jnp.add, so_far, gradient)), value
+    def add(sums: tuple[Loop, Any], positions: Array) -> tuple[tuple[Loop, Any], Array]:
+        loop, so_far = sums
+        (value, loop), gradient = differentiated(free, loop, positions)
+        return (loop, jax.tree.map(jnp.add, so_far, gradient)), value
 
     (_, gradient), values = lax.scan(add, (blank, jax.tree.map(jnp.zeros_like, free)), positions)
     slopes = jax.tree.map(
@@ -174,20 +180,17 @@ def _sum_of_windows_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return jnp.sum(values), sum(jax.tree.leaves(slopes), jnp.zeros((), values.dtype))
 
 
-def _start(run: Run) -> Carry:
-    return starting_from(first_estimate(run.filter, run.model, run.key))
-
-
 def _window_loss(
-    run: Run, carry: Carry, positions: Int[Array, " cycle"], burn_in: int
-) -> tuple[Float[Array, ""], Carry]:
-    total = run.cycles.numbers.size
-    start = lax.cond(positions[0] == 0, lambda: _start(run), lambda: carry)
-    # The last window is filled up with copies of the last cycle, which count for nothing.
-    part = run.cycles.rows(jnp.minimum(positions, total - 1))
-    end, fields = run_cycles(
-        run.filter, run.model, start, part, run.key, save=Save(), scores={"loss": run.objective}
+    run: Run, loop: Loop, positions: Int[Array, " cycle"], burn_in: int
+) -> tuple[Float[Array, ""], Loop]:
+    filter, model, total = run.filter, run.model, run.cycles.numbers.size
+    start = lax.cond(
+        positions[0] == 0, lambda: loop_from(first_estimate(filter, model, run.key)), lambda: loop
     )
+    # The last window is filled up with copies of the last cycle, which count for nothing.
+    part = run.cycles.map_rows(lambda x: jnp.asarray(x)[jnp.minimum(positions, total - 1)])
+    keep = Keep(scores={"loss": run.objective})
+    end, fields = run_cycles(filter, model, start, part, run.key, keep, None)
     counts = (positions >= burn_in) & (positions < total)
     value = jnp.sum(jnp.where(counts, fields["scores"]["loss"], 0)) / (total - burn_in)
-    return jnp.where(end.is_ok | (end.completed >= total), value, jnp.inf), end
+    return jnp.where(end.carry.is_ok | (end.completed >= total), value, jnp.inf), end

@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._filters.base import Filter
+from ..._jax.compiling import compiled
 from ..._jax.memory import bytes_of
+from ..._jax.recording import Recording, recording_of
 from ..._jax.threads import one_blas_thread
-from ..._jax.trees import replace
-from ..._model.boundary import for_compiling
+from ..._model.calls import Frame
+from ..._model.flat import FlatModel, flat_model_in
+from ..cycling.cycle import first_estimate
 from ..paths.lookup import Setup
-from .loss import Run, blank_carry, exact_loss, windowed_loss
+from .loss import Run, exact_loss, windowed_loss
 from .parameters import Parameters, Values
 from .transforms import Whole
 
@@ -30,12 +34,15 @@ class Terms:
     """The terms of a loss.
 
     Attributes:
+        setup: gives the filter, the flat model and the log prior for the free variables.
+        runs: at the starting values.
         cycles: how many count towards it, over all the records.
         side: that of the largest matrix which a run factorises.
         evaluations: how often the loss was found, with or without its gradient.
     """
 
     parameters: Parameters
+    setup: Recording
     runs: list[Run]
     window: int | None
     burn_in: int
@@ -58,7 +65,11 @@ class Terms:
         if self.runs[0].filter.is_random:
             return False
         windows = max(run.cycles.numbers.size for run in self.runs) / (self.window or 1)
-        return windows * bytes_of(blank_carry(self.runs[0])) < _MOST_STORED_BYTES
+        run = self.runs[0]
+        return (
+            windows * bytes_of(first_estimate.shapes(run.filter, run.model, run.key))
+            < _MOST_STORED_BYTES
+        )
 
     def loss(self, free: Values) -> Float[Array, ""]:
         return self._summed(_value, free, windowed_loss)
@@ -67,20 +78,12 @@ class Terms:
         is_exact = is_exact and self.has_windows
         return self._summed(_with_gradient, free, exact_loss if is_exact else windowed_loss)
 
-    def _summed(self, compiled: Any, free: Values, of_run: Any) -> Any:
+    def _summed(self, of_term: Any, free: Values, of_run: Any) -> Any:
         self.evaluations += 1
-        cycles = np.asarray(self.cycles, np.float32)
-        runs = self.runs
-        if (
-            self.parameters.build is not None
-        ):  # its functions are new each time, and would recompile
-            shell = replace(runs[0].model, dynamics=None, observation=None, prior=None)
-            runs = [run._replace(model=shell) for run in runs]
+        cycles, options = np.asarray(self.cycles, np.float32), (of_run, self.window, self.burn_in)
+        runs = [run._replace(filter=None, model=None) for run in self.runs]  # type: ignore[arg-type]
         with one_blas_thread(self.side):
-            terms = [
-                compiled(free, self.parameters, run, cycles, of_run, self.window, self.burn_in)
-                for run in runs
-            ]
+            terms = [of_term(free, self.setup, run, cycles, *options) for run in runs]
             total = jax.tree.map(lambda first, *rest: sum(rest, first), *terms)
             return jax.block_until_ready(total)
 
@@ -167,7 +170,7 @@ class LossFunction:
         return self._as_tree(self._whole(x))
 
     def values(self, x: Point) -> Values:
-        return _values(self.terms.parameters, self.free(x))
+        return _values(self.terms.parameters.transforms, self.free(x))
 
     def loss(self, x: Point) -> float:
         return self._as_loss(self.terms.loss(self.free(x)))
@@ -217,17 +220,26 @@ def _flat(tree: Any) -> np.ndarray:
     return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
 
 
+def recorded_setup(parameters: Parameters, given: Setup, frame: Frame, start: Values) -> Recording:
+    """The `setup` of `Terms`. The user's functions are read once, and then count as data."""
+
+    def setup(free: Values) -> tuple[Filter, FlatModel, Array]:
+        values = parameters.to_values(free)
+        filter, model = parameters.applied(given, values)
+        return filter, flat_model_in(model, frame), parameters.log_prior(values)
+
+    return recording_of(setup, parameters.to_free(start), owner=(parameters, given))
+
+
 def _term(
-    free: Values, parameters: Parameters, run: Run, cycles: Any, of_run: Any, *options: Any
+    free: Values, setup: Recording, run: Run, cycles: Any, of_run: Any, *options: Any
 ) -> Float[Array, ""]:
-    values = parameters.to_values(free)
-    filter, model = parameters.applied(Setup(run.filter, run.model), values)
-    if parameters.build is not None:
-        model = for_compiling(model, run.model.inputs)
-    term = of_run(run._replace(filter=filter, model=model), *options)
-    return term - run.share * parameters.log_prior(values) / cycles
+    filter, model, log_prior = setup(free)
+    return (
+        of_run(run._replace(filter=filter, model=model), *options) - run.share * log_prior / cycles
+    )
 
 
-_value = eqx.filter_jit(_term)
-_with_gradient = eqx.filter_jit(eqx.filter_value_and_grad(_term))
-_values = eqx.filter_jit(Parameters.to_values)
+_value = compiled(_term)
+_with_gradient = compiled(jax.value_and_grad(_term))
+_values = eqx.filter_jit(lambda transforms, free: Parameters(transforms, {}, None).to_values(free))

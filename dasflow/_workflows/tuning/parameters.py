@@ -1,6 +1,5 @@
 """What is tuned: values by name, where they go in a filter and model, and their priors."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from ..._distributions.base import Distribution
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
 from ..._jax.trees import floats_as_arrays
-from ..._model.model import Model, same_clock
+from ..._model.model import Model, epoch_of
 from ..paths.lookup import Setup, is_static, look_up, range_of, settings_under, with_values
 from .transforms import Transform, transform_for
 
@@ -51,7 +50,7 @@ class Parameters(eqx.Module):
     def check_keeps_data(self, given: Model, tuned: Model) -> None:
         """The times and the inputs of a record are laid out once, from the first model."""
         if self.build is not None and not (
-            same_clock(given, tuned)
+            epoch_of(given) == epoch_of(tuned)
             and all(map(_are_equal, *map(jax.tree.leaves, (given.inputs, tuned.inputs))))
         ):
             raise ArgumentError(
@@ -107,7 +106,7 @@ def parameters_of(
         for name, value in start.items()
     }
     priors = {name: _prior(name, prior) for name, prior in options["priors"].items()}
-    return Parameters(transforms, priors, build and _fresh(build)), setup, start
+    return Parameters(transforms, priors, build), setup, start
 
 
 def as_value(name: str, value: Any) -> Any:
@@ -150,12 +149,7 @@ def _prior(name: str, prior: Any) -> Any:
     if isinstance(prior, Distribution) and hasattr(prior, "log_prob"):
         return jax.tree_util.Partial(_of_rows, prior)
     density = getattr(prior, "log_prob", prior)
-    return _fresh(function(density, f"priors[{name!r}]", "the value, written with jax.scipy.stats"))
-
-
-def _fresh(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """A function may read variables that have changed since JAX traced it. A module cannot."""
-    return fn if isinstance(fn, eqx.Module) else jax.tree_util.Partial(functools.partial(fn))
+    return function(density, f"priors[{name!r}]", "the value, written with jax.scipy.stats")
 
 
 def _of_rows(prior: Any, value: Array) -> Array:

@@ -12,16 +12,18 @@ from jaxtyping import PRNGKeyArray
 from ..._arguments.values import size
 from ..._errors import ArgumentError, DasflowError, RunError, warn
 from ..._filters.base import Filter
-from ..._model.model import Model
+from ..._model.model import Model, frame_of
 from ..paths.lookup import Setup
 from ..running.arguments import check_pair, largest_side
-from ..running.assimilate import finished, run_record
+from ..running.assimilate import run_record
+from ..running.driver import Keep
+from ..running.failures import finished
 from ..running.objectives import Objective
 from ..running.progress import progress_bar
 from ..running.record import as_records
 from .history import History
 from .loss import plan_runs
-from .loss_function import LossFunction, Point, Terms
+from .loss_function import LossFunction, Point, Terms, recorded_setup
 from .optimum import Optimum
 from .paraboloid import MOST_VARIABLES
 from .parameters import parameters_of
@@ -107,7 +109,9 @@ def tune(
     window = None if window is None else size(window, "window")
     cycles = sum(run.cycles.numbers.size - int(burn_in) for run in runs[: len(records)])
     side = largest_side(*given)
-    terms = Terms(parameters, runs, window, int(burn_in), cycles, is_likelihood, side)
+    prepared = given._replace(filter=runs[0].filter)
+    setup = recorded_setup(parameters, prepared, frame_of(given.model, records[0].inputs), first)
+    terms = Terms(parameters, setup, runs, window, int(burn_in), cycles, is_likelihood, side)
 
     function = LossFunction(terms, first)
     if function.size == 0:
@@ -115,7 +119,7 @@ def tune(
     loss, gradient = _first_gradient(function, optimiser, steps)
     if not np.isfinite(loss):
         for run, record in zip(runs, records * repeats, strict=True):
-            finished(run_record(*given, record, run.key), given.filter)
+            finished(run_record(*given, record, run.key, Keep()), given.filter)
         raise RunError("`objective` or a prior is not finite at the starting values.")
     if not is_likelihood and loss != 0:
         function.unit, loss = function.unit * abs(loss) / cycles, np.sign(loss) * cycles

@@ -1,0 +1,50 @@
+"""Hand a result to the user, or raise if its run failed."""
+
+import warnings
+
+import equinox.internal as eqxi
+import numpy as np
+
+from ..._data.calendar import as_text
+from ..._errors import RunError, Status
+from ..._filters.base import Filter
+from ..._jax.trees import is_traced
+from ..._model.dynamics.external import take_last_error
+from .result import Result, structured
+
+
+def finished(result: Result, filter: Filter, throw: bool = True) -> Result:
+    """A result of `run_record` as the user gets it."""
+    result = structured(result)
+    replaced = result.diagnostics.get("replaced")
+    if replaced is not None and not is_traced(replaced) and replaced.any():
+        warnings.warn(
+            f"{int(replaced.sum())} members blew up and were replaced, first at index "
+            f"{int((replaced > 0).argmax())}. See `result.diagnostics['replaced']`.",
+            stacklevel=3,
+        )
+    if throw:
+        _raise_if_failed(result, filter)
+    return result
+
+
+def _raise_if_failed(result: Result, filter: Filter) -> None:
+    # Under `vmap` the cycle and the status of one failed run are still known, packed as one number.
+    if isinstance(result.failed_at, np.generic) and result.failed_at < 0:
+        return
+    packed = result.failed_at * len(Status) + result.status
+    packed = eqxi.unvmap_max(packed) if is_traced(packed) else packed
+    if is_traced(packed) or packed < 0:
+        return
+    index, code = divmod(int(packed), len(Status))
+    time = "" if is_traced(result.times) else f"t = {result.times[index]:.12g}, "
+    if result.dates is not None:
+        time = f"{as_text(result.dates)[index]}, {time}"
+    error, cause = take_last_error(), Status(code).cause
+    if error is not None:
+        cause = f"the external model raised {error!r:.300}"
+    raise RunError(
+        f"{type(filter).__name__} failed at {time}index {index} of `ts`: {cause}. "
+        "The cycles before it are in this error's `.result`; `throw=False` returns them.",
+        None if is_traced(result) else result,
+    ) from error
