@@ -74,11 +74,13 @@ from ._solvers.rk4 import RK4
 from ._space.domain import Domain
 from ._timeline.inputs import Inputs
 from ._timeline.interval import Interval
+from ._workflows.cycling.cycle import StepInfo
 from ._workflows.cycling.state import RunState
 from ._workflows.paths.augment import augment
 from ._workflows.running.analyse import analyse
 from ._workflows.running.assimilate import assimilate, forecast
 from ._workflows.running.keeping import Save
+from ._workflows.running.kernel import FilterKernel, kernel
 from ._workflows.running.objectives import Cycle
 from ._workflows.running.result import Result
 from ._workflows.smoothing.smooth import smooth
@@ -123,6 +125,7 @@ __all__ = [
     "FactoredGaussian",
     "FactoredMixture",
     "Filter",
+    "FilterKernel",
     "GaspariCohn",
     "Gaussian",
     "GaussianMixture",
@@ -181,6 +184,7 @@ __all__ = [
     "Select",
     "SqrtEnKF",
     "Status",
+    "StepInfo",
     "Structured",
     "StudentT",
     "Systematic",
@@ -195,6 +199,7 @@ __all__ = [
     "experiments",
     "fit_mixture",
     "forecast",
+    "kernel",
     "load",
     "loss",
     "plot",

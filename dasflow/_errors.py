@@ -45,10 +45,14 @@ class Status(enum.IntEnum):
 
 _CAUSES = {
     Status.OK: "the run finished",
-    Status.BAD_TIMES: "the times are not finite, increasing from the start and whole steps apart",
+    Status.BAD_TIMES: (
+        "the times are not finite, increasing from the start and whole steps apart. In a kernel "
+        "they must also be `every` apart if that was given, lie within the model's inputs, and "
+        "not be rounded into one"
+    ),
     Status.TOO_MANY_STEPS: (
-        "the interval needs more than `max_steps` steps of size `dt`. Raise `max_steps`, or pass "
-        "the times as a NumPy array that the jitted function closes over"
+        "the interval needs more than `max_steps` steps of size `dt`. Raise `max_steps`, pass "
+        "the times as a NumPy array that the jitted function closes over, or give a kernel `every=`"
     ),
     Status.BAD_OBSERVATION: (
         "the observation is infinite, or its noise covariance is not positive "
@@ -56,9 +60,8 @@ _CAUSES = {
     ),
     Status.FORECAST_NOT_FINITE: (
         "the forecast is not finite. A member blew up (try a smaller `dt`, less inflation or "
-        "the model's `replace_failed`), a "
-        "model covariance is negative, an adaptive solver used up its `max_steps`, or the density "
-        "left the bounds of a `GridFilter`"
+        "the model's `replace_failed`), a model covariance is negative, an input is NaN, an "
+        "adaptive solver used up its `max_steps`, or the density left the bounds of a `GridFilter`"
     ),
     Status.ANALYSIS_NOT_FINITE: (
         "the analysis is not finite. The observation operator gave NaN, a setting is out of "

@@ -113,9 +113,9 @@ def loop_of(counts: np.ndarray, *, matter: Any = ...) -> tuple[Any, int]:
     return counts.astype(np.int32), 1 << (most - 1).bit_length()  # similar records share code
 
 
-def step_length(dt: Any) -> float:
-    """A user's `dt`."""
+def step_length(dt: Any, name: str = "dt") -> float:
+    """A user's `dt`, or another length of time that fixes a loop's."""
     if is_traced(dt):
-        raise ArgumentError("`dt` sets the number of steps, so it cannot be traced.")
-    setting(dt, "dt", POSITIVE)
-    return float(to_numpy(dt, "dt"))
+        raise ArgumentError(f"`{name}` sets the number of steps, so it cannot be traced.")
+    setting(dt, name, POSITIVE)
+    return float(to_numpy(dt, name))

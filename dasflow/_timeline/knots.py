@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._jax.trees import replace
 from .clock import elapsed, to_clock
@@ -65,10 +65,6 @@ class Knots(eqx.Module):
         row = self.last_before(start, offset + slack)
         return self.line(row, start, offset, offset - slack).start
 
-    def cover(self, first: Array, last: Array, slack: Array) -> Bool[Array, "..."]:
-        """Whether they reach from one clock to another."""
-        return (elapsed(first, self.clocks[0]) <= slack) & (elapsed(self.clocks[-1], last) <= slack)
-
 
 def knots_of(inputs: Inputs, times: np.ndarray, dtype: Any) -> Knots:
     """From inputs, and their times on the model's clock."""
@@ -85,18 +81,20 @@ class AtKnots(Pieces):
         start: the interval's clock.
         first: the knot in force there.
         rounding: that of its times.
+        slack: a time this close to a knot is on it.
     """
 
     start: Float[Array, " 3"]
     first: Int[Array, ""]
     rounding: Float[Array, ""]
+    slack: Float[Array, ""]
     stepping: Stepping = eqx.field(static=True)
 
     def piece(self, whole: Interval, table: Knots, index: Any) -> Interval:
-        slack, time = table.slack(self.rounding), self.start.dtype
+        slack, time = self.slack, self.start.dtype
         if self.stepping.is_discrete:
             offset = whole.step_times(jnp.asarray(index))[0].astype(time)
-            u = table.at(self.start, offset, slack + jnp.finfo(whole.start.dtype).eps * offset)
+            u = table.at(self.start, offset, slack)
             return replace(whole.step(jnp.asarray(index)), inputs=Line(u, None))
         row, is_last = self.first + index, index == self.loop.count - 1
         begin = jnp.where(index == 0, 0, elapsed(self.start, table.clocks[row]))
@@ -115,13 +113,12 @@ def cut_at(
     intervals: Interval,
     starts: Float[Array, "time 3"],
     rounding: Float[Array, " time"],
+    slack: Float[Array, " time"],
     most: int,
 ) -> AtKnots:
     """The pieces of intervals that begin at these clocks, and have at most `most` of them."""
-    slack = knots.slack(rounding)
-    first = jax.vmap(knots.last_before)(starts, slack)
-    if stepping.is_discrete:
-        return AtKnots(intervals, starts, first, rounding, stepping)
-    last = jax.vmap(knots.last_before)(starts, intervals.duration.astype(slack.dtype) - slack)
-    loop = replace(intervals, steps=jnp.maximum(last - first, 0) + 1, max_steps=most)
-    return AtKnots(loop, starts, first, rounding, stepping)
+    first, loop = jax.vmap(knots.last_before)(starts, slack), intervals
+    if not stepping.is_discrete:
+        last = jax.vmap(knots.last_before)(starts, intervals.duration.astype(slack.dtype) - slack)
+        loop = replace(intervals, steps=jnp.maximum(last - first, 0) + 1, max_steps=most)
+    return AtKnots(loop, starts, first, rounding, slack, stepping)

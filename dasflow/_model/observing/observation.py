@@ -267,22 +267,14 @@ class Observation(eqx.Module):
                 "The observation takes `dt`, which a single analysis does not have."
             )
         self = self.flattened(Frame(None, None if u is None else u.shape))
-        y = to_data(y, "y")
-        if y.size != self.size(state) or y.ndim > 1:
-            raise ArgumentError(
-                f"`y` must have shape ({self.size(state)},), like the operator's output, but has "
-                f"shape {y.shape}."
-            )
-        if isinstance(y, np.ndarray) and np.isinf(y).any():
-            raise ArgumentError("`y` holds an infinite value. Mark a missing entry with NaN.")
+        y = checked_row(self, y, state)
         if not is_traced(t):  # a lone analysis has no step, so whole units must be told apart
             exact = to_numpy(t, "t").astype(float).reshape(-1)
             check_time_resolution(
                 exact, 1.0, state.dtype, lambda: time_readers(cast(self, state.dtype), state)
             )
-        self.check_values(y.reshape(1, -1), state.dtype, "y")
         when = Moment(setting(t, "t"), u)
-        observation, when, y = cast((self, when, y.reshape(-1)), state.dtype)
+        observation, when, y = cast((self, when, y), state.dtype)
         return observation.at(observation.moment_or_time(when), y).averaged_over(
             lambda: _alone(state)
         )
@@ -340,3 +332,16 @@ class _NoiseAt(eqx.Module):
     def __call__(self, x: Float[Array, " state"]) -> Covariance:
         value = jnp.asarray(evaluate(self.observation.noise, "noise", self.moment, x), x.dtype)
         return as_covariance(value, self.size, "noise", definite=True)
+
+
+def checked_row(observation: Observation, y: Any, state: Any) -> Float[Array, " obs"]:
+    """One observation of the user's as a vector, for a flat state shaped like `state`."""
+    y, needed = to_data(y, "y"), observation.size(state)
+    if y.size != needed or y.ndim > 1:
+        raise ArgumentError(
+            f"`y` must have shape ({needed},), like the operator's output, but has shape {y.shape}."
+        )
+    if isinstance(y, np.ndarray) and np.isinf(y).any():
+        raise ArgumentError("`y` holds an infinite value. Mark a missing entry with NaN.")
+    observation.check_values(y.reshape(1, -1), state.dtype, "y")
+    return y.reshape(-1)

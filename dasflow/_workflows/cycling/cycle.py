@@ -72,6 +72,12 @@ class Carry(NamedTuple):
     def is_ok(self) -> Bool[Array, ""]:
         return self.status == Status.OK.value
 
+    def with_fault(self, status: Int[Array, ""] | None) -> "Carry":
+        """With this status, unless it has failed already."""
+        if status is None:
+            return self
+        return self._replace(status=jnp.where(self.is_ok, status, self.status))
+
 
 class Observed(NamedTuple):
     """The data of a cycle.
@@ -131,9 +137,7 @@ def forecast_half(
     estimate = filter.forecast(carry.estimate, transition, key=key)
     if model.replace_failed:
         estimate, replaced = mended(estimate, jr.fold_in(key, _SPARE))
-    status = (
-        carry.status if now.status is None else jnp.where(carry.is_ok, now.status, carry.status)
-    )
+    status = carry.with_fault(now.status).status
     # A mean whose square overflows has blown up, and would take the analysis with it.
     status = _first_fault(status, (Status.FORECAST_NOT_FINITE, _all_finite(estimate.mean**2)))
     return Carry(estimate, status, carry.is_analysed & (now.intervals.duration == 0), replaced)
@@ -157,7 +161,7 @@ def analysis_half(
     estimate, info = analysis_of(
         filter, forecast.estimate, measurement, model.observation.reject_beyond, key
     )
-    status = jnp.where(forecast.is_ok, info.status, forecast.status)
+    status = forecast.with_fault(info.status).status
     diagnostics = info.diagnostics | (
         {"replaced": forecast.replaced} if model.replace_failed else {}
     )

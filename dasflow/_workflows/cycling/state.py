@@ -16,7 +16,7 @@ from ..._filters.base import Filter
 from ..._jax.trees import built, is_traced, replace
 from ..._model.flat import FlatModel
 from ..._structures.layout import Layout
-from ..._timeline.clock import from_clock
+from ..._timeline.clock import from_clock, to_clock
 from .cycle import first_estimate
 
 
@@ -89,6 +89,18 @@ def is_at_rest(state: RunState) -> bool:
     """Whether a known state can do without its cursor."""
     cursor = cursor_of(state)
     return cursor.inputs is None and not (np.any(cursor.status) or np.any(cursor.awaits_analysis))
+
+
+def in_own_precision(state: RunState) -> RunState:
+    """With its clock split anew, if it is from a float64 run and this one would round it."""
+    if state._clock.dtype == jax.dtypes.canonicalize_dtype(float) or is_traced(state._clock):
+        return state
+    clocks = to_clock(from_clock(state._clock.reshape(-1, 3)))
+    cursor = cursor_of(state)._replace(
+        earlier=to_clock(from_clock(cursor_of(state).earlier)),
+        precision=np.asarray(cursor_of(state).precision, clocks.dtype),  # type: ignore[arg-type]
+    )
+    return replace(state, _clock=clocks.ravel(), _cursor=cursor)
 
 
 def _resting(cycles: Any, clock: Any, is_analysed: Any) -> Cursor:

@@ -18,10 +18,11 @@ from ..._measurements.measurement import Measurement
 from ..._model.calls import Frame
 from ..._model.flat import recorded_observation, signature_of_parts
 from ..._model.observing.observation import Observation
+from ..._structures.layout import has_structure
 from ..cycling.cycle import StepInfo, analysis_of
 from .arguments import key_for
 from .preparing import prepared_for
-from .shaped import flat_observed
+from .shaped import entries_of
 
 
 def analyse(
@@ -80,7 +81,7 @@ def analyse(
     u = None if u is None else jnp.atleast_1d(to_float(u, "u"))
     frame = Frame(layout, None if u is None else u.shape)
     observation, x = observation.located(layout, None), _shape_of_a_member(prior)
-    y = flat_observed(y, observation, frame, x, 0)
+    y = entries_of(observation, frame, x).flatten(y, 0) if has_structure(y) else y
     flat = recorded_observation(
         cast(floats_as_arrays(observation.flattened(frame)), x.dtype), frame, x
     )

@@ -55,7 +55,9 @@ def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = N
     elif "sites" in model.observation.needs:
         raise ArgumentError("The operator interpolates to a network's places, so give a `Network`.")
     columns = shaped_columns(given, model, inputs) or unpack(given, alongside=ys is not None)
-    columns = _in_models_order(columns, model)
+    if columns.names is not None:
+        variables = labels_for(model, None, None).variables
+        columns = in_models_order(columns, variables, observed_variables(model))
     if ys is None and columns.times is None:
         raise ArgumentError(
             "`ys` is needed, unless `ts` is a table with its own times: a DataFrame, a DataArray "
@@ -168,13 +170,14 @@ def _as_matrix(ys: Any, count: int) -> Float[Array, "time obs"]:
     return values
 
 
-def _in_models_order(columns: Columns, model: Model) -> Columns:
+def in_models_order(
+    columns: Columns, names: tuple[str, ...] | None, observed: list[int]
+) -> Columns:
     """Put columns that bear the names of the observed variables in the observation's order."""
-    names = None if columns.names is None else labels_for(model, None, None).variables
     if columns.names is None or names is None:
         return columns
     given = [name.casefold() for name in columns.names]
-    needed = [names[index].casefold() for index in observed_variables(model)]
+    needed = [names[index].casefold() for index in observed]
     if given == needed or len(given) != len(needed):
         return columns
     if sorted(given) == sorted(set(needed)):

@@ -1,5 +1,6 @@
 """Observations that come in the structure of the operator's result."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,7 @@ def shaped_columns(ys: Any, model: Model, inputs: Any) -> Columns | None:
     frame, observation = frame_of(model, inputs), located_observation(model)
     if hasattr(ys, "coords") and (frame.layout is None or observation.operator is not None):
         return None  # its other dimensions are laid out as columns
-    values = flat_observed(ys, observation, frame, state_shape(model), 1)
+    values = entries_of(observation, frame, state_shape(model)).flatten(ys, 1)
     return Columns(field_times(ys) if hasattr(ys, "coords") else None, values, None)
 
 
@@ -41,17 +42,33 @@ def is_one_shaped_record(ts: Any, ys: Any, model: Model, inputs: Any) -> bool:
     return layout is not None and layout.is_one_array and layout.leaves[0].shape == ys.shape[1:]
 
 
-def flat_observed(
-    ys: Any, observation: Observation, frame: Frame, x: jax.ShapeDtypeStruct, lead: int
-) -> Any:
-    """`ys`, which has `lead` more axes in front, in the order of the observation's entries."""
-    if hasattr(ys, "iloc") or not has_structure(ys, lead):
-        return ys
+@dataclasses.dataclass(frozen=True)
+class Entries:
+    """How observed values that have a structure lie in the vector of an observation's entries.
+
+    Attributes:
+        layout: that of the operator's result, if it has one.
+        sizes: for a `Select` by names, the number of entries that each gives.
+    """
+
+    layout: Layout | None
+    sizes: tuple[tuple[str, int], ...] = ()
+
+    def flatten(self, ys: Any, lead: int) -> Any:
+        """`ys`, which has `lead` more axes in front, in the order of the entries."""
+        if hasattr(ys, "iloc") or not has_structure(ys, lead):
+            return ys
+        if isinstance(ys, Mapping) and self.sizes:
+            return _by_name(ys, dict(self.sizes), lead)
+        return ys if self.layout is None else self.layout.flatten(ys, "`ys`", lead)
+
+
+def entries_of(observation: Observation, frame: Frame, x: jax.ShapeDtypeStruct) -> Entries:
+    """Those of an observation whose names are located, for flat states like `x`."""
     operator = observation.operator
-    if isinstance(ys, Mapping) and isinstance(operator, Select) and operator.names:
-        return _by_name(ys, operator, frame.layout, lead)
-    layout = _layout_of_entries(observation, frame, x)
-    return ys if layout is None else layout.flatten(ys, "`ys`", lead)
+    if isinstance(operator, Select) and operator.names:
+        return Entries(None, tuple(operator.sizes(frame.layout).items()))
+    return Entries(_layout_of_entries(observation, frame, x))
 
 
 def _layout_of_entries(
@@ -77,11 +94,11 @@ def _layout_of_entries(
     return layout_of(example, "The operator's result")
 
 
-def _by_name(ys: Mapping[str, Any], select: Select, layout: Layout | None, lead: int) -> Any:
-    if set(ys) != set(select.names):
-        raise ArgumentError(f"`ys` must have the keys {list(select.names)}, but has {list(ys)}.")
+def _by_name(ys: Mapping[str, Any], sizes: dict[str, int], lead: int) -> Any:
+    if set(ys) != set(sizes):
+        raise ArgumentError(f"`ys` must have the keys {list(sizes)}, but has {list(ys)}.")
     parts: list[Any] = []
-    for name, size in select.sizes(layout).items():
+    for name, size in sizes.items():
         values = to_data(ys[name], f"ys[{name!r}]")
         rows = values.reshape(*values.shape[:lead], -1)
         if rows.shape[-1] != size or (parts and rows.shape[:-1] != parts[0].shape[:-1]):
