@@ -1,10 +1,12 @@
 """Take a user's functions in, and explain why one cannot be traced."""
 
+import functools
 import inspect
 import traceback
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 
 from .._errors import ArgumentError
@@ -45,9 +47,20 @@ def signature_of(fn: Callable[..., Any]) -> inspect.Signature | None:
     try:
         if isinstance(fn, jax.tree_util.Partial) and not (fn.args or fn.keywords):
             return inspect.signature(fn.func)
+        if isinstance(fn, eqx.Module) and not _declares_signature(fn):
+            return _signature_of_call(type(fn).__call__)
         return getattr(fn, "__signature__", None) or inspect.signature(fn)
     except (TypeError, ValueError):
         return None
+
+
+def _declares_signature(module: Any) -> bool:
+    return hasattr(module, "__signature__") or hasattr(module, "__wrapped__")
+
+
+@functools.lru_cache(maxsize=256)  # `inspect` is slow, and a run asks many times
+def _signature_of_call(method: Callable[..., Any]) -> inspect.Signature:
+    return inspect.signature(functools.partial(method, None))
 
 
 def _advice(error: Exception, fn: Any, arguments: tuple, keywords: dict[str, Any]) -> str | None:

@@ -67,8 +67,8 @@ class JaxprDigest:
 
         def text(variable: Any) -> str:
             if hasattr(variable, "val"):  # a literal
-                return f"{self._text(variable.val)}:{variable.aval.str_short()}"
-            return f"{numbers.setdefault(id(variable), len(numbers))}:{variable.aval.str_short()}"
+                return f"{self._text(variable.val)}:{variable.aval}"
+            return f"{numbers.setdefault(id(variable), len(numbers))}:{variable.aval}"
 
         lines = [str([text(v) for v in (*jaxpr.constvars, *jaxpr.invars)])]
         for equation in jaxpr.eqns:

@@ -23,7 +23,7 @@ from .precision import full_precision
 from .trees import built, is_traced
 
 # The code of these packages computes from its arguments alone.
-_LIBRARIES = {"dasflow", "diffrax", "equinox", "jax", "builtins", "collections"}
+LIBRARIES = {"dasflow", "diffrax", "equinox", "jax", "builtins", "collections"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +119,7 @@ def holds_users_code(tree: Any) -> bool:
 
 
 def is_users_class(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] not in _LIBRARIES
+    return kind.__module__.partition(".")[0] not in LIBRARIES
 
 
 def _holds_users_code(structure: Any) -> bool:

@@ -15,6 +15,7 @@ from jax.sharding import NamedSharding
 from .._distributions.base import Distribution
 from .._distributions.structured import flat_of
 from .._errors import ArgumentError
+from .._jax.reads import Reads
 from .._jax.recording import fingerprint, holds_users_code
 from .._jax.trees import built, cast, floats_as_arrays, is_traced, remembered, replace
 from .._measurements.likelihoods import LogDensity, recorded_density
@@ -63,9 +64,17 @@ def flat_model(model: Model, inputs: Inputs | None = None) -> FlatModel:
 
 def flat_model_in(model: Model, frame: Frame) -> FlatModel:
     """The same, for inputs with the shape that the `frame` gives."""
-    if _can_change(model):
-        return _flat_model(model, frame, dtype_of(model))
-    return _lasting_flat_model(model, frame, dtype_of(model))
+    parts, last = (
+        (model.dynamics, model.observation, model.prior),
+        _last_made(model, frame, dtype_of(model)),
+    )
+    reads = Reads(*parts) if _holds_users_code(model) else Reads()
+    if last and last[0].are_still(reads):
+        return last[1]
+    flat = _flat_model(model, frame)
+    if reads.is_complete and not is_traced(flat) and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        last[:] = reads, flat
+    return flat
 
 
 def flat_parts(model: Model, frame: Frame) -> tuple[Dynamics, Observation]:
@@ -111,13 +120,13 @@ def without_data(model: Model) -> Model:
     )
 
 
-def _flat_model(model: Model, frame: Frame, dtype: Any) -> FlatModel:
+def _flat_model(model: Model, frame: Frame) -> FlatModel:
     (dynamics, observation), x = flat_parts(model, frame), state_shape(model)
     dynamics, observation = (
         _recorded_dynamics(dynamics, frame, x),
         recorded_observation(observation, frame, x),
     )
-    prior = cast(floats_as_arrays(flat_of(model.prior)), dtype)
+    prior = cast(floats_as_arrays(flat_of(model.prior)), x.dtype)
     return built(
         FlatModel,
         dynamics=dynamics,
@@ -133,12 +142,12 @@ def _flat_model(model: Model, frame: Frame, dtype: Any) -> FlatModel:
     )
 
 
-_lasting_flat_model = remembered(_flat_model)
+_last_made = remembered(lambda model, *options: [])  # what it read, and the flat model
 _token = remembered(lambda owner: object())
 
 
 @remembered
-def _can_change(model: Model) -> bool:
+def _holds_users_code(model: Model) -> bool:
     return holds_users_code((model.dynamics, model.observation, model.prior))
 
 

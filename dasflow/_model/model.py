@@ -145,7 +145,7 @@ def state_shape(model: Model) -> jax.ShapeDtypeStruct:
 
 @remembered
 def state_size(model: Model) -> int:
-    return eqx.filter_eval_shape(lambda prior: prior.mean, flat_of(model.prior)).shape[-1]
+    return flat_of(model.prior).mean.shape[-1]
 
 
 @remembered

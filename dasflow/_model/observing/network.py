@@ -34,13 +34,13 @@ class Network:
         if is_traced((times, places, errors)):
             raise ArgumentError("Of a `Network`, only the `values` may be traced.")
         dates = as_dates(times, "times")
-        self.row_times = np.atleast_1d(to_numpy(times, "times") if dates is None else dates)
+        self.row_times = np.array(to_numpy(times, "times") if dates is None else dates, ndmin=1)
         self.places, count = as_places(places, "places"), self.row_times.size
-        self.values = np.full(count, np.nan) if values is None else to_data(values, "values")
-        self.errors = None if errors is None else to_numpy(errors, "errors")
+        self.values = np.full(count, np.nan) if values is None else to_data(values, "values").copy()
+        self.errors = None if errors is None else to_numpy(errors, "errors").copy()
         if self.errors is not None and self.errors.ndim == 0:
             self.errors = np.full(count, self.errors)
-        self.layers = None if layers is None else np.asarray(layers)
+        self.layers = None if layers is None else np.array(layers)
         columns = {
             "places": self.places[:, 0],
             "values": self.values,

@@ -1,1 +1,0 @@
-"""Estimates that use later observations too."""
