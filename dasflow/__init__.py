@@ -83,7 +83,7 @@ from ._workflows.running.keeping import Save
 from ._workflows.running.kernel import FilterKernel, kernel
 from ._workflows.running.objectives import Cycle
 from ._workflows.running.result import Result
-from ._workflows.smoothing.smooth import smooth
+from ._workflows.running.smooth import smooth
 from ._workflows.sweeping.sweep import sweep
 from ._workflows.tuning.loss import loss
 from ._workflows.tuning.profile import Profile

@@ -26,6 +26,14 @@ class Distribution(eqx.Module):
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
         """Draw `n` states."""
 
+    def _as_members(self) -> Any:
+        """Itself as an `Ensemble` of weighted points, if it is made of any."""
+        return None
+
+    def _as_marginals(self) -> Any:
+        """Its `Marginals`, unless its mean and variance tell all of them."""
+        return None
+
 
 class Observes(Protocol):
     """The part of `Observation` that conditioning needs."""

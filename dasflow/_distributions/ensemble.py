@@ -10,6 +10,7 @@ from .._arguments.values import random_key, setting, size
 from .._jax.precision import full_precision
 from .._jax.trees import replace
 from .._numerics.factors import covariance_of
+from .marginals import Marginals
 from .resampling import Systematic
 from .structured import Structurable
 from .weights import effective_size, log_weights_of
@@ -101,6 +102,14 @@ class Ensemble(Structurable):
         if size(n, "n") == self.members and self.log_weights is None:
             return self.particles
         return self.particles[Systematic()(self.weights, n, key=random_key(key, "`sample`"))]
+
+    def _as_members(self) -> "Ensemble":
+        return self
+
+    def _as_marginals(self) -> Marginals:
+        N = self.effective_size
+        silverman = (4 / (3 * N)) ** 0.4 * self.variance
+        return Marginals(self.weights, self.particles, None, 1 / (N + 1), silverman)
 
 
 def log_weights_or_equal(ensemble: Ensemble) -> Float[Array, " member"]:

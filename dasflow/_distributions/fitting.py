@@ -29,6 +29,7 @@ from .._numerics.factors import safe_sqrt
 from .em import Components, Samples, nearest
 from .ensemble import Ensemble, log_weights_or_equal
 from .mixture import GaussianMixture, factored_mixture, unchecked_mixture
+from .structured import flat_of
 
 CovarianceForm = Literal["full", "diagonal", "tied"]
 
@@ -255,6 +256,7 @@ def fit_mixture(
     elif options:
         raise ArgumentError(f"Give {sorted(options)} to `{type(components).__name__}` itself.")
     if initial is not None:
+        initial = flat_of(initial)
         instance(initial, "initial", GaussianMixture, "GaussianMixture(weights, means, covs)")
         needed = (getattr(components, "components", None), ensemble.particles.shape[1])
         if initial.means.shape != needed:

@@ -13,6 +13,8 @@ from .._jax.precision import full_precision
 from .._jax.trees import replace
 from .._numerics import draws
 from .base import Distribution
+from .ensemble import Ensemble
+from .marginals import Marginals
 from .resampling import Multinomial
 
 
@@ -70,6 +72,12 @@ class GridDensity(Distribution):
         pick_key, cell_key = jr.split(random_key(key, "`sample`"))
         points = self.points[Multinomial()(self.weights, size(n, "n"), key=pick_key)]
         return points + (draws.uniform(cell_key, points.shape, points.dtype) - 0.5) * self.spacing
+
+    def _as_members(self) -> Ensemble:
+        return Ensemble(self.points, self.weights)
+
+    def _as_marginals(self) -> Marginals:
+        return Marginals(self.weights, self.points, None, blur=self.spacing**2 / 4)
 
 
 def deposited(

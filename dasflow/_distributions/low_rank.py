@@ -13,6 +13,7 @@ from .._numerics.factors import covariance_of, gram_root
 from .._numerics.spectra import principal_axes
 from .base import Distribution
 from .ensemble import Ensemble
+from .marginals import Marginals
 
 
 class LowRankEnsemble(Distribution):
@@ -55,6 +56,12 @@ class LowRankEnsemble(Distribution):
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
         """`n` of the members."""
         return self.mean + Ensemble(self.coefficients).sample(n, key=key) @ self.modes
+
+    def _as_members(self) -> Ensemble:
+        return Ensemble(self.particles)
+
+    def _as_marginals(self) -> Marginals:
+        return self._as_members()._as_marginals()
 
 
 def centred(mean: Array, modes: Array, coefficients: Array) -> LowRankEnsemble:

@@ -14,9 +14,7 @@ from .._jax.precision import full_precision
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import safe_log, safe_sqrt
 from .._numerics.quantiles import at_levels, invert
-from .ensemble import Ensemble
-from .grid import GridDensity
-from .low_rank import LowRankEnsemble
+from .base import Distribution
 
 
 class Moments(NamedTuple):
@@ -98,13 +96,9 @@ class Marginals(NamedTuple):
         return logsumexp(safe_log(self.weights)[:, None] + each, axis=0)
 
 
-def as_members(state: Any) -> Ensemble | None:
-    """The state as weighted points, if it is made of any."""
-    if isinstance(state, GridDensity):
-        return Ensemble(state.points, state.weights)
-    if isinstance(state, LowRankEnsemble):
-        return Ensemble(state.particles)
-    return state if isinstance(state, Ensemble) else None
+def as_members(state: Any) -> Any:
+    """The state as an `Ensemble` of weighted points, if it is made of any."""
+    return state._as_members() if isinstance(state, Distribution) else None
 
 
 def weighted_states(state: Any) -> tuple[Float[Array, " point"], Float[Array, "point state"]]:
@@ -116,21 +110,10 @@ def weighted_states(state: Any) -> tuple[Float[Array, " point"], Float[Array, "p
 
 
 def marginals(state: Any) -> Marginals:
-    """The marginals of one state. One of an unknown kind is taken as Gaussian."""
-    if isinstance(state, GridDensity):
-        return Marginals(state.weights, state.points, None, blur=state.spacing**2 / 4)
-    members = as_members(state)
-    if members is not None:
-        kernels, N = getattr(state, "kernel_variance", None), members.effective_size
-        variances = None if kernels is None else jnp.broadcast_to(kernels, members.particles.shape)
-        is_sample = getattr(state, "is_sample", True)
-        silverman = (4 / (3 * N)) ** 0.4 * members.variance
-        gap, blur = (jnp.where(is_sample, value, 0) for value in (1 / (N + 1), silverman))
-        return Marginals(members.weights, members.particles, variances, gap, blur)
-    if hasattr(state, "components"):
-        return Marginals(
-            state.weights, state.means, jax.vmap(lambda c: c.variance)(state.components)
-        )
+    """The marginals of one state. One that does not declare its own is taken as Gaussian."""
+    own = state._as_marginals() if isinstance(state, Distribution) else None
+    if own is not None:
+        return own
     return Marginals(jnp.ones(1, state.mean.dtype), state.mean[None], state.variance[None])
 
 

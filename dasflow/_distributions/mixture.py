@@ -21,6 +21,7 @@ from .._numerics.factors import covariance_of, lower_inverse
 from .._structures.layout import Layout, is_tree
 from .base import Distribution, Observes
 from .gaussian import FactoredGaussian, Gaussian, factored
+from .marginals import Marginals
 from .resampling import Multinomial
 from .structured import Structurable
 from .weights import log_weights_of, reweight
@@ -85,6 +86,10 @@ class _Mixture(Distribution):
         n, offsets = self.means.shape[1], self.means - self.mean
         within = jax.vmap(lambda c: as_covariance(c.cov, n, "covs").matrix)(self.components)
         return jnp.tensordot(self.weights, within, 1) + (self.weights * offsets.T) @ offsets
+
+    def _as_marginals(self) -> Marginals:
+        variances = jax.vmap(lambda component: component.variance)(self.components)
+        return Marginals(self.weights, self.means, variances)
 
 
 class GaussianMixture(_Mixture, Structurable):

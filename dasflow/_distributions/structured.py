@@ -87,6 +87,10 @@ else:
 class _TakesStructures(_Meta):
     """Makes a constructor flatten structured arguments, and return a `Structured` around itself."""
 
+    def __instancecheck__(cls, instance: Any) -> bool:
+        """What `Gaussian(...)` returns is a `Gaussian`, with or without a structure."""
+        return super().__instancecheck__(flat_of(instance))
+
     def __call__(cls: Any, *args: Any, **kwargs: Any) -> Any:
         names = cls.__init__.__code__.co_varnames[1 : cls.__init__.__code__.co_argcount]
         given = dict(zip(names, args, strict=False)) | kwargs

@@ -8,6 +8,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._arguments.printing import brief
 from .._arguments.values import Range
+from .._distributions.ensemble import Ensemble, log_weights_or_equal
+from .._errors import ArgumentError
+from .._jax.trees import replace
 from .._measurements.measurement import Measurement
 from .._model.dynamics.transition import Transition
 from .._model.model import Model
@@ -24,6 +27,8 @@ class Filter(eqx.Module):
 
     is_random: ClassVar[bool] = True
     """Whether the filter uses its keys. If not, `assimilate` needs no `key`."""
+
+    _has_smooth_likelihood: ClassVar[bool] = False  # however long the record, so `tune` trusts it
 
     @abc.abstractmethod
     def init(self, model: Model, *, key: PRNGKeyArray) -> Any:
@@ -57,6 +62,37 @@ class Filter(eqx.Module):
     def ranges(self) -> dict[str, Range]:
         """The values that each setting may take, by field name. `tune` stays inside them."""
         return {}
+
+    def _count_of_points(self, variables: int) -> int | None:
+        """How many points stand for a distribution in its state, if that is made of points."""
+        return getattr(self, "members", None)
+
+    def _lone_prior(self, prior: Ensemble) -> Ensemble:
+        """The user's forecast as the state for a single analysis."""
+        name, members = type(self).__name__, getattr(self, "members", None)
+        if members is None:
+            raise ArgumentError(
+                f"`filter` must be an ensemble filter, but got {name}. For an exact update, use "
+                "`Gaussian.condition` or `GaussianMixture.condition`."
+            )
+        if prior.members != members:
+            raise ArgumentError(
+                f"`particles` must have shape (member, state) with the filter's {members} members, "
+                f"but has shape {prior.particles.shape}."
+            )
+        is_weighted = getattr(self, "is_weighted", None)  # a filter of the user's need not say
+        if is_weighted is False and prior.log_weights is not None:
+            raise ArgumentError(
+                f"`particles` has weights, which {name} cannot use. Resample it first, with "
+                "`particles.sample(members, key=)`."
+            )
+        return replace(prior, log_weights=log_weights_or_equal(prior)) if is_weighted else prior
+
+    def _make_smoother(self, lag: int | None) -> Any:
+        """The `Smoother` that `smooth` runs in its place."""
+        raise ArgumentError(
+            f"`smooth` needs a Kalman, grid or ensemble filter, but got {type(self).__name__}."
+        )
 
     def __repr__(self) -> str:
         return brief(self)

@@ -1,10 +1,8 @@
 """Keep a filter's members inside bounds."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax.nn import sigmoid
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments.values import instance, to_float
@@ -15,59 +13,11 @@ from .._measurements.measurement import Measurement
 from .._model.dynamics.transition import Transition
 from .._model.model import Model
 from .base import Filter, Info
-from .ensemble import EnsembleFilter, plain_ensemble
-
-States = Float[Array, "... state"]
-
-
-class Bounds(NamedTuple):
-    """The change from states to logarithms or logits, and back. With None it changes nothing."""
-
-    low: Float[Array, "..."] | None = None
-    high: Float[Array, "..."] | None = None
-
-    def reflected(self, x: States) -> States:
-        """With what lies outside mirrored back in."""
-        if self.low is None:
-            return x
-        low, high, has_low, has_high = self._sides(x)
-        inside = jnp.where(has_low & (x < low), 2 * low - x, x)
-        inside = jnp.where(has_high & (inside > high), 2 * high - inside, inside)
-        return jnp.where(jnp.isfinite(x), jnp.clip(inside, self.low, self.high), jnp.nan)
-
-    def to_free(self, particles: Float[Array, "member state"]) -> Float[Array, "member state"]:
-        if self.low is None:
-            return particles
-        low, high, has_low, has_high = self._sides(particles)
-        x, limits = self.reflected(particles), jnp.finfo(particles.dtype)
-
-        def log_gap(gap: Array, is_there: Array) -> Array:
-            # A member on the bound would be an outlier at -inf. It goes next to the nearest other.
-            nearest = jnp.min(jnp.where(gap > 0, gap, jnp.inf), axis=0)
-            smallest = jnp.where(jnp.isfinite(nearest), nearest / 2, limits.tiny**0.5)
-            return jnp.log(jnp.where(is_there, jnp.maximum(gap, smallest), 1))
-
-        logit = log_gap(x - low, has_low) - log_gap(high - x, has_high)
-        return jnp.where(has_low | has_high, logit, x)
-
-    def to_state(self, z: States) -> States:
-        if self.low is None:
-            return z
-        low, high, has_low, has_high = self._sides(z)
-        is_one_sided = has_low != has_high
-        gap = jnp.exp(jnp.where(is_one_sided, jnp.where(has_low, z, -z), 0))
-        between = jnp.where(has_low, low + (high - low) * sigmoid(z), z)
-        return jnp.where(is_one_sided, jnp.where(has_low, low + gap, high - gap), between)
-
-    def _sides(self, x: States) -> tuple[Array, Array, Array, Array]:
-        """The bounds with zero where there is none, and which are there."""
-        assert self.low is not None and self.high is not None
-        if {self.low.shape, self.high.shape} - {(), x.shape[-1:]}:
-            raise ArgumentError(
-                f"`low` and `high` must be scalars or have the state's shape, {x.shape[-1:]}."
-            )
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        return jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0), has_low, has_high
+from .ensemble import EnsembleFilter
+from .joint import Wrapped, without_moments
+from .parts.bounds import Bounds
+from .smoothers.backward import ensemble_smoother
+from .smoothers.base import Smoother
 
 
 class Bounded(Filter):
@@ -107,41 +57,22 @@ class Bounded(Filter):
         return self.filter.is_weighted
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
-        return first_members(self, model, key, "`Bounded`")
+        return self._as_wrapped.first_members(model, key, "`Bounded`")
 
     def forecast(self, state: Ensemble, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
-        return self._reflected(self.filter.forecast(state, transition, key=key))
+        return self._as_wrapped.forecast(state, transition, key)
 
     def analyse(
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        bounds = Bounds(self.low, self.high)
-        free = state.with_particles(bounds.to_free(state.particles))
-        posterior, info = self.filter.analyse(free, measurement.through(bounds.to_state), key=key)
-        info = without_moments(info)
-        info |= {"paths": bounds.to_state(info["paths"])} if "paths" in info else {}
-        return posterior.with_particles(bounds.to_state(posterior.particles)), info
+        posterior, info = self._as_wrapped.analyse(state, measurement, key)
+        to_state, info = self._as_wrapped.bounds.to_state, without_moments(info)
+        info |= {"paths": to_state(info["paths"])} if "paths" in info else {}
+        return posterior.with_particles(to_state(posterior.particles)), info
 
-    def _reflected(self, state: Ensemble) -> Ensemble:
-        return state.with_particles(Bounds(self.low, self.high).reflected(state.particles))
+    @property
+    def _as_wrapped(self) -> Wrapped:
+        return Wrapped(self.filter, Bounds(self.low, self.high))
 
-
-def unwrapped(filter: EnsembleFilter | Bounded) -> tuple[EnsembleFilter, Bounds]:
-    """The filter that analyses, and the bounds that it works in."""
-    if isinstance(filter, Bounded):
-        return filter.filter, Bounds(filter.low, filter.high)
-    return filter, Bounds()
-
-
-def first_members(
-    filter: EnsembleFilter | Bounded, model: Model, key: PRNGKeyArray, user: str
-) -> Ensemble:
-    """`plain_ensemble`, inside any bounds."""
-    inner, bounds = unwrapped(filter)
-    start = plain_ensemble(inner, model, key, user)
-    return start.with_particles(bounds.reflected(start.particles))
-
-
-def without_moments(info: Info) -> Info:
-    """For a wrapper whose state is not the one that was analysed."""
-    return {name: value for name, value in info.items() if name not in ("mean", "variance")}
+    def _make_smoother(self, lag: int | None) -> Smoother:
+        return ensemble_smoother(self, self._as_wrapped, lag)

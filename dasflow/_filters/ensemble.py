@@ -1,7 +1,6 @@
 """What all ensemble filters share."""
 
 import abc
-import contextlib
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -13,13 +12,17 @@ from .._arguments.values import POSITIVE, Range, instance, setting, size
 from .._distributions.ensemble import Ensemble
 from .._errors import ArgumentError
 from .._jax.trees import replace, select
-from .._measurements.measurement import Measurement, NotGaussianError
-from .._measurements.pseudo import with_gaussian_errors
+from .._measurements.measurement import Measurement
+from .._measurements.pseudo import is_whitened_by, with_gaussian_errors
 from .._model.dynamics.transition import Transition
 from .._model.model import Model
 from .base import Filter, Info
+from .joint import Wrapped
 from .local.localisation import Localisation
+from .parts.bounds import Bounds
 from .parts.inflation import Inflation, Multiplicative, RelaxToPriorPerturbations
+from .smoothers.backward import ensemble_smoother
+from .smoothers.base import Smoother
 
 
 class EnsembleFilter(Filter):
@@ -41,6 +44,18 @@ class EnsembleFilter(Filter):
 
     takes_localisation: ClassVar[bool] = True
     """Whether `update` uses a `localisation`."""
+
+    needs_gaussian_errors: ClassVar[bool | None] = None
+    """Whether `update` whitens, and so gets Gaussian pseudo-observations for any other likelihood.
+
+    None, which is also what a subclass with an `update` of its own starts from, has it traced once
+    more to find out.
+    """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "update" in vars(cls) and "needs_gaussian_errors" not in vars(cls):
+            cls.needs_gaussian_errors = None
 
     def __init__(
         self, members: int, inflation: Any = 1.0, localisation: Localisation | None = None
@@ -90,9 +105,9 @@ class EnsembleFilter(Filter):
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         """`update` for any likelihood. One that whitens gets Gaussian pseudo-observations."""
-        with contextlib.suppress(NotGaussianError):
-            return self.update(prior, measurement, key=key)
-        return self.update_as_gaussian(prior, measurement, key=key)
+        if measurement.likelihood is not None and self._whitens(prior, measurement, key):
+            return self.update_as_gaussian(prior, measurement, key=key)
+        return self.update(prior, measurement, key=key)
 
     def update_as_gaussian(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
@@ -142,13 +157,23 @@ class EnsembleFilter(Filter):
         """Whether a member of the analysis may come from any of the forecast's."""
         return self.is_weighted
 
+    @property
+    def assumes_gaussian(self) -> bool:
+        """Whether its analysis is a Kalman filter's, so that `smooth` may go back by regression.
 
-def plain_ensemble(filter: EnsembleFilter, model: Model, key: PRNGKeyArray, user: str) -> Ensemble:
-    """The filter's first state, for a wrapper that needs it to be nothing but members."""
-    state = filter.init(model, key=key)
-    if type(state) is not Ensemble:
-        raise ArgumentError(
-            f"{user} needs a filter whose state is a plain Ensemble, but this "
-            f"{type(filter).__name__} carries more. Use an EnKF, say, or AGM without `threshold`."
-        )
-    return state
+        That is so by default, unless it weights or redraws its members.
+        """
+        return not self.redraws_members
+
+    def _whitens(self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray) -> bool:
+        if self.needs_gaussian_errors is not None:
+            return self.needs_gaussian_errors
+        return is_whitened_by(lambda watched: self.update(prior, watched, key=key), measurement)
+
+    @property
+    def _as_wrapped(self) -> Wrapped:
+        """As a wrapper holds it."""
+        return Wrapped(self, Bounds())
+
+    def _make_smoother(self, lag: int | None) -> Smoother:
+        return ensemble_smoother(self, self._as_wrapped, lag)

@@ -29,6 +29,7 @@ class RankHistogram(EnsembleFilter):
     """
 
     takes_localisation: ClassVar[bool] = False
+    needs_gaussian_errors: ClassVar[bool | None] = True
 
     def __init__(self, members: int, inflation: Any = 1.0):
         super().__init__(members, inflation)
@@ -62,6 +63,10 @@ class RankHistogram(EnsembleFilter):
         half_log_det = measurement.noise.half_log_det
         log_likelihood = normal_log_density(-2 * evidence.sum(), half_log_det, measurement.count)
         return prior.with_particles(prior.mean + moved), {"log_likelihood": log_likelihood}
+
+    @property
+    def assumes_gaussian(self) -> bool:
+        return False
 
 
 def _update(

@@ -1,7 +1,7 @@
 """One observed value with its operator and noise. Missing data and whitening live here alone."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,8 +16,40 @@ from .._numerics.gain import Gain, Spectrum, axes_of, spectrum
 from .likelihoods import Likelihood
 
 
-class NotGaussianError(ArgumentError):
-    """Something was to be whitened, but the errors have another likelihood."""
+class _Errors(NamedTuple):
+    """What a measurement knows of its errors beyond `noise`.
+
+    Attributes:
+        full: their covariance with the missing entries.
+        of_state: a function that gives that for one state, if it depends on the state.
+        tempering: the likelihood's power, and the log of the factor that it gains.
+    """
+
+    full: Covariance
+    of_state: Callable[[Array], Covariance] | None = None
+    tempering: tuple[Array, Array] | None = None
+
+
+class _Known(NamedTuple):
+    """What was worked out for the members already.
+
+    Attributes:
+        predicted: what `predict_all` gives, whatever the members.
+        axes: the principal axes of their whitened anomalies.
+    """
+
+    predicted: Float[Array, "member obs"] | None = None
+    axes: tuple[Array, Array] | None = None
+
+
+class _Through(eqx.Module):
+    """An operator of coordinates that `to_state` turns into a state."""
+
+    operator: Callable[[Array, Array], Array]
+    to_state: Callable[[Array], Array]
+
+    def __call__(self, t: Array, z: Array) -> Array:
+        return self.operator(t, self.to_state(z))
 
 
 class Measurement(eqx.Module):
@@ -37,7 +69,6 @@ class Measurement(eqx.Module):
         variables: the variable that each entry observes, where the operator only selects.
         is_repeat: whether the state was analysed, and so inflated, at this time already. None
             stands for no.
-        is_exact: whether the noise is singular, so that nothing can be whitened.
         places: where the entries are, if the observation knows.
     """
 
@@ -50,15 +81,10 @@ class Measurement(eqx.Module):
     transition: Any
     likelihood: Likelihood | None
     variables: Sequence[int] | None = eqx.field(static=True)
-    is_repeat: Bool[Array, ""] | None = None
-    is_exact: bool = eqx.field(static=True, default=False)
-    places: Any = None
-    _is_direct: bool = eqx.field(static=True, default=True)  # not `through` other coordinates
-    _axes: Any = None
-    _full_noise: Any = None  # with the missing entries
-    _noise_of: Any = None  # a function of the state
-    _tempering: Any = None  # the likelihood's power, and the log of the factor that it gains
-    _predicted: Any = None  # what `predict_all` gives, whatever the members
+    is_repeat: Bool[Array, ""] | None
+    places: Any
+    _errors: _Errors
+    _known: _Known
 
     def __init__(
         self,
@@ -79,7 +105,17 @@ class Measurement(eqx.Module):
         self.seen = seen if has_gaps else None
         self.y = jnp.where(seen, y, 0) if has_gaps else y
         self.noise = noise.restricted(seen) if has_gaps else noise
-        self._full_noise, self.is_exact = noise, isinstance(noise, Singular)
+        self.is_repeat, self.places, self._errors, self._known = (
+            None,
+            None,
+            _Errors(noise),
+            _Known(),
+        )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the noise is singular, so that nothing can be whitened."""
+        return isinstance(self._errors.full, Singular)
 
     @property
     def count(self) -> Float[Array, ""]:
@@ -107,13 +143,13 @@ class Measurement(eqx.Module):
 
     def predict_all(self, particles: Float[Array, "member state"]) -> Float[Array, "member obs"]:
         """The same for each member, with angles on one turn."""
-        if self._predicted is not None:
-            return self._predicted
+        if self._known.predicted is not None:
+            return self._known.predicted
         return self._unwrap(jax.vmap(self.predict)(particles))
 
     def predicting(self, later: Float[Array, "member state"]) -> "Measurement":
         """For an ensemble at an earlier time, whose members have become these."""
-        return replace(self, _predicted=self.predict_all(later), _axes=None)
+        return replace(self, _known=_Known(self.predict_all(later)))
 
     def with_values(self, y: Array, variance: Array, centre: Array) -> "Measurement":
         """Other values with Gaussian errors. Angles count from `centre`, and `y` does not wrap."""
@@ -123,46 +159,46 @@ class Measurement(eqx.Module):
 
         operator = self.operator if self.period is None else unwrapped
         new = replace(self, y=self.masked(y), operator=operator, period=None, likelihood=None)
-        new = replace(new, _noise_of=None, _tempering=None, _axes=None)
+        new = replace(new, _errors=_Errors(self.noise), _known=self._known._replace(axes=None))
         return new.with_noise(as_covariance(variance, y.size, "noise", definite=True))
 
     def tempered(self, share: Float[Array, ""]) -> tuple["Measurement", Float[Array, ""]]:
         """The measurement whose likelihood is c times this one's to a power, and log c."""
         if self.likelihood is not None:
-            return replace(self, _tempering=(share, 0 * share)), 0 * share
+            return self._with_errors(tempering=(share, 0 * share)), 0 * share
         log_peak = normal_log_density(0 * share, self.noise.half_log_det, self.count)
         log_c = (1 - share) * log_peak + self.count * jnp.log(share) / 2
-        wider = self.with_noise(self._full_noise.scaled(1 / share))
-        return replace(wider, _tempering=(share, log_c)), log_c
+        wider = self.with_noise(self._errors.full.scaled(1 / share))
+        return wider._with_errors(tempering=(share, log_c)), log_c
 
     def variances_at(self, particles: Float[Array, "member state"]) -> Float[Array, "#member obs"]:
         """The noise's variance in every entry: one row, or one for each member if they differ."""
-        if self._noise_of is None:
-            return self._full_noise.variance[None]
-        return jax.vmap(lambda x: self._noise_of(x).variance)(particles)
+        of_state = self._errors.of_state
+        if of_state is None:
+            return self._errors.full.variance[None]
+        return jax.vmap(lambda x: of_state(x).variance)(particles)
 
     def with_noise(self, noise: Covariance | Callable[[Array], Covariance]) -> "Measurement":
         """The same values with another covariance, or a function of the state that gives one."""
         if callable(noise):
-            return replace(self, _noise_of=noise)
+            return self._with_errors(of_state=noise)
         restricted = noise if self.seen is None else noise.restricted(self.seen)
-        return replace(
-            self, noise=restricted, _full_noise=noise, is_exact=isinstance(noise, Singular)
-        )
+        return replace(self, noise=restricted)._with_errors(full=noise)
 
     def scaled(self, factor: Any) -> "Measurement":
         """The same with its noise's covariance times `factor`."""
-        scaled = self.with_noise(self._full_noise.scaled(factor))
-        if self._noise_of is None:
-            return scaled
-        return scaled.with_noise(lambda x: self._noise_of(x).scaled(factor))
+        scaled = self.with_noise(self._errors.full.scaled(factor))
+        of_state = self._errors.of_state
+        return (
+            scaled if of_state is None else scaled.with_noise(lambda x: of_state(x).scaled(factor))
+        )
 
     def averaged_over(self, forecast: Callable[[], tuple[Array, Array]]) -> "Measurement":
         """With a noise that depends on the state averaged over `forecast()`: weights and states."""
-        if self._noise_of is None:
+        if self._errors.of_state is None:
             return self
         weights, states = forecast()
-        each = jax.vmap(self._noise_of)(states)
+        each = jax.vmap(self._errors.of_state)(states)
         values = each.matrix if isinstance(each, Dense) else each.variance
         mean = jnp.tensordot(weights, values, 1)
         return self.with_noise(as_covariance(mean, self.y.size, "noise", definite=True))
@@ -170,7 +206,7 @@ class Measurement(eqx.Module):
     def without(self, entries: Bool[Array, " obs"]) -> "Measurement":
         """The same with these entries missing too."""
         seen = ~entries if self.seen is None else self.seen & ~entries
-        return replace(self, y=jnp.where(seen, self.y, 0), seen=seen).with_noise(self._full_noise)
+        return replace(self, y=jnp.where(seen, self.y, 0), seen=seen).with_noise(self._errors.full)
 
     def masked(self, rows: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """Rows in observation space with zero at the missing entries."""
@@ -179,7 +215,7 @@ class Measurement(eqx.Module):
     def whiten(self, rows: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """R^(-1/2) times differences in observation space."""
         if self.likelihood is not None:
-            raise NotGaussianError(
+            raise ArgumentError(
                 f"This filter or option needs Gaussian observation errors, but the `likelihood` is "
                 f"{type(self.likelihood).__name__}. Use GridFilter, or an ensemble filter "
                 "such as MixtureFilter."
@@ -224,14 +260,16 @@ class Measurement(eqx.Module):
 
     def spectrum(self, Y: Float[Array, "member obs"], d: Float[Array, " obs"]) -> Spectrum:
         """An ensemble's `anomalies` in the basis where they are uncorrelated."""
-        return spectrum(Y, d, self._axes)
+        return spectrum(Y, d, self._known.axes)
 
     def with_axes_of(self, particles: Float[Array, "member state"]) -> "Measurement":
         """With that basis found once, for these members and for them times any one factor."""
-        is_linear = self.variables is not None and self.period is None and self._is_direct
-        if not is_linear:
+        is_linear = self.variables is not None and self.period is None
+        if not is_linear or isinstance(self.operator, _Through):
             return self
-        return replace(self, _axes=axes_of(self.anomalies(particles)[0]))
+        return replace(
+            self, _known=self._known._replace(axes=axes_of(self.anomalies(particles)[0]))
+        )
 
     def linearised(
         self, mean: Float[Array, " state"], factor: Float[Array, "rank state"]
@@ -249,18 +287,18 @@ class Measurement(eqx.Module):
 
     def through(self, to_state: Callable[[Array], Array]) -> "Measurement":
         """The same measurement, of coordinates that `to_state` turns into one state."""
-        moved = replace(
-            self, operator=lambda t, z: self.operator(t, to_state(z)), _axes=None, _is_direct=False
-        )
-        if self._noise_of is None:
-            return moved
-        return moved.with_noise(lambda z: self._noise_of(to_state(z)))
+        known = self._known._replace(axes=None)
+        moved = replace(self, operator=_Through(self.operator, to_state), _known=known)
+        of_state = self._errors.of_state
+        return moved if of_state is None else moved.with_noise(lambda z: of_state(to_state(z)))
 
     def log_likelihood(self, x: Float[Array, " state"]) -> Float[Array, ""]:
         """log p(y | x) for one state."""
-        if self._noise_of is not None:
-            own = replace(self.with_noise(self._noise_of(x)), _noise_of=None, _tempering=None)
-            share, log_c = self._tempering or (1, 0)
+        if self._errors.of_state is not None:
+            own = self.with_noise(self._errors.of_state(x))._with_errors(
+                of_state=None, tempering=None
+            )
+            share, log_c = self._errors.tempering or (1, 0)
             return share * own.log_likelihood(x) + log_c
         if self.likelihood is not None:
             return jnp.sum(self.log_densities(self.predict(x)[None]))
@@ -276,7 +314,8 @@ class Measurement(eqx.Module):
         if self.seen is not None:  # 1 is a valid count, rate and positive value
             predicted, y = (jnp.where(self.seen, value, 1) for value in (predicted, y))
         values = jax.vmap(self.likelihood.log_density, (None, 0, None))(y, predicted, scale)
-        return self.masked(values if self._tempering is None else self._tempering[0] * values)
+        tempering = self._errors.tempering
+        return self.masked(values if tempering is None else tempering[0] * values)
 
     def log_evidence(self, gain: Gain, d: Float[Array, "... obs"]) -> Float[Array, "..."]:
         """log N(y; Hm, HPHᵀ + R) for a Gaussian with this `gain` and innovation `d`."""
@@ -290,6 +329,9 @@ class Measurement(eqx.Module):
         total = 1 + jnp.sum(Y**2, axis=0) / (Y.shape[0] - 1)
         half_log_det = self.noise.half_log_det + jnp.sum(jnp.log(total)) / 2
         return normal_log_density(jnp.sum(d**2 / total), half_log_det, self.count)
+
+    def _with_errors(self, **changes: Any) -> "Measurement":
+        return replace(self, _errors=self._errors._replace(**changes))
 
     def _wrap(self, difference: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """The shortest way round, for the entries that have a period."""

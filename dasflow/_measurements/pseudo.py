@@ -7,13 +7,15 @@ of expectation propagation (Minka, 2001).
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.nn import logsumexp
 from jaxtyping import Array, Float
 
+from .._jax.trees import built
 from .._numerics.covariance import normal_log_density
 from .measurement import Measurement
 
@@ -113,3 +115,22 @@ def _peak(
 
 def _even(first: float, last: float, count: int, like: Array) -> Float[Array, "count 1"]:
     return jnp.linspace(first, last, count, dtype=like.dtype)[:, None]
+
+
+class _Watched(Measurement):
+    """A measurement that notes each call of `whiten`, in place of refusing it."""
+
+    calls: list[bool] = eqx.field(static=True)
+
+    def whiten(self, rows: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
+        if self.likelihood is None:  # the filter has made Gaussian errors of its own
+            return super().whiten(rows)
+        self.calls.append(True)
+        return rows
+
+
+def is_whitened_by(use: Callable[[Measurement], Any], measurement: Measurement) -> bool:
+    """Whether `use` takes the errors of a measurement as Gaussian. It is traced, and not run."""
+    watched = built(_Watched, **vars(measurement), calls=[])
+    eqx.filter_eval_shape(lambda: use(watched))
+    return bool(watched.calls)

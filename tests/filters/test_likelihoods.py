@@ -99,3 +99,24 @@ def test_many_entries_do_not_collapse_the_mixture_filter():
     truth, ys = e.data(key=KEY)
     result = df.assimilate(df.MixtureFilter(60), e.model, e.ts, ys, key=KEY)
     assert df.scores.rmse(result, truth, burn_in=100) < 0.5  # the data's own error is 2.4
+
+
+class Whitening(df.ParticleFilter):
+    def update(self, prior, measurement, *, key):
+        return df.SqrtEnKF(self.members).update(prior, measurement, key=key)
+
+
+class Weighting(df.SqrtEnKF):
+    def update(self, prior, measurement, *, key):
+        each = jax.vmap(measurement.log_likelihood)(prior.particles)
+        return prior, {"log_likelihood": jax.nn.logsumexp(each) - np.log(self.members)}
+
+
+def test_a_subclass_gets_the_errors_that_its_own_update_needs():
+    x, counts = np.linspace(1, 9, 20), df.Observation(likelihood=df.Poisson())
+
+    def found(filter):
+        return df.analyse(filter, x, counts, [3], key=jr.key(0), return_diagnostics=True)[1]
+
+    assert_allclose(found(Whitening(20))["mean"], found(df.SqrtEnKF(20))["mean"])
+    assert_allclose(found(Weighting(20))["log_likelihood"], np.log(stats.poisson.pmf(3, x).mean()))

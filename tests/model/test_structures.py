@@ -192,3 +192,9 @@ def with_drift(fn):
 def test_a_wrong_structure_is_named_by_its_leaf(mistake, message):
     with pytest.raises(df.ArgumentError, match=message):
         mistake()
+
+
+def test_a_structured_distribution_is_an_instance_of_the_class_that_made_it():
+    prior = df.Gaussian({"a": 0.0, "b": [1.0, 2.0]}, 1.0)
+    assert isinstance(prior, df.Gaussian) and isinstance(prior, df.Structured)
+    assert not isinstance(prior, df.Ensemble)

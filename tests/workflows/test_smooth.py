@@ -184,3 +184,25 @@ def test_replaced_members_go_back_to_their_own_parents():
     with pytest.warns(UserWarning, match="blew up"):
         result = df.smooth(df.SqrtEnKF(5), model, [0, 1], [np.nan, 2.0], key=KEY)
     assert_allclose(result.mean[0], result.mean[1] / 2)
+
+
+class OwnEnKF(df.EnsembleFilter):
+    def update(self, prior, measurement, *, key):
+        return df.EnKF(self.members).update(prior, measurement, key=key)
+
+
+class OwnAnalysis(df.EnKF):
+    def analyse(self, state, measurement, *, key):
+        return super().analyse(state, measurement.scaled(4.0), key=key)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, lambda f: df.Bounded(f, -30.0)], ids=["plain", "bounded"]
+)
+def test_a_filter_of_the_users_is_smoothed_like_the_built_in_one(wrap):
+    def means(filter, noise=1.0):
+        model = df.Model(SCALAR.dynamics, df.Observation(noise=noise), SCALAR.prior)
+        return df.smooth(wrap(filter), model, range(8), YS[:, 0], key=KEY).mean
+
+    assert_allclose(means(OwnEnKF(20)), means(df.EnKF(20)), atol=1e-10)
+    assert_allclose(means(OwnAnalysis(20)), means(df.EnKF(20), 4.0), atol=1e-10)

@@ -23,6 +23,8 @@ from ..._model.model import Model, blank_state
 from ..._numerics.factors import safe_log
 from ..._timeline.interval import Interval
 from ..base import Filter, Info
+from ..smoothers.base import Smoother, refuse_lag
+from ..smoothers.grid import OnGrid
 
 _MOST_MASS_LOST = 0.01
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -106,6 +108,13 @@ class GridFilter(Filter):
         log_weights, log_likelihood = reweight(safe_log(state.weights), log_likelihoods)
         posterior = replace(state, probabilities=jnp.exp(log_weights).reshape(state.shape))
         return posterior, {"log_likelihood": log_likelihood}
+
+    def _count_of_points(self, variables: int) -> int:
+        return max(self.points) ** variables
+
+    def _make_smoother(self, lag: int | None) -> Smoother:
+        refuse_lag(self, lag)
+        return OnGrid(self)
 
 
 def _step(grid: GridDensity, dynamics: Any, step: Interval, key: PRNGKeyArray) -> GridDensity:

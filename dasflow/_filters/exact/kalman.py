@@ -16,6 +16,8 @@ from ..._model.model import Model, blank_state
 from ..._numerics.covariance import Diagonal, normal_log_density
 from ..._numerics.factors import lower_inverse, rotated_to_top
 from ..base import Filter, Info
+from ..smoothers.base import Smoother, refuse_lag
+from ..smoothers.kalman import Linking
 
 
 def kalman_update(
@@ -66,6 +68,14 @@ class SquareRootKalman(Filter):
         posterior, log_likelihood = kalman_update(state, measurement)
         return posterior, {"log_likelihood": log_likelihood}
 
+    def _make_smoother(self, lag: int | None) -> Smoother:
+        refuse_lag(self, lag)
+        return Linking(self)
+
+    def _inflation_in(self, measurement: Measurement) -> Any:
+        """The factor by which `analyse` widens the forecast."""
+        return 1
+
 
 class Kalman(SquareRootKalman):
     """The exact filter for linear models with Gaussian noise, in square-root form.
@@ -73,6 +83,8 @@ class Kalman(SquareRootKalman):
     Any dynamics and operator that are affine in the state will do, also as functions. Of a prior
     that is not Gaussian it uses the mean and covariance.
     """
+
+    _has_smooth_likelihood: ClassVar[bool] = True
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> FactoredGaussian:
         for name in () if awaits_inputs(model) else ("dynamics", "observation"):
@@ -102,7 +114,8 @@ class ExtendedKalman(SquareRootKalman):
     def analyse(
         self, state: FactoredGaussian, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[FactoredGaussian, Info]:
-        inflated = FactoredGaussian(
-            state.mean, measurement.inflation_due(self.inflation) * state.factor
-        )
+        inflated = FactoredGaussian(state.mean, self._inflation_in(measurement) * state.factor)
         return super().analyse(inflated, measurement, key=key)
+
+    def _inflation_in(self, measurement: Measurement) -> Any:
+        return measurement.inflation_due(self.inflation)

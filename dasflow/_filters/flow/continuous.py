@@ -1,7 +1,7 @@
 """The Kalman analysis as a flow, and the Kalman-Bucy filters (Bergemann and Reich, 2012)."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -29,6 +29,8 @@ class KalmanFlow(EnsembleFilter):
 
     perturb: bool = eqx.field(static=True)
     _integrator: Integrator
+
+    needs_gaussian_errors: ClassVar[bool | None] = True
 
     def __init__(
         self, members: int, inflation: Any, perturb: bool, integrator: Integrator, localisation: Any

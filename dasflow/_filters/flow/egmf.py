@@ -1,6 +1,6 @@
 """The ensemble Gaussian mixture filter of Reich (2012)."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from ..._arguments.values import instance, size
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.fitting import EM, MixtureFit
 from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored_mixture
+from ..._distributions.structured import flat_of
 from ..._distributions.subspace import Subspace
 from ..._errors import ArgumentError
 from ..._jax.memory import bytes_of, check_memory
@@ -51,6 +52,8 @@ class EGMF(EnsembleFilter):
     dimensions: int | None = eqx.field(static=True)
     paths: int | None = eqx.field(static=True)
 
+    needs_gaussian_errors: ClassVar[bool | None] = True
+
     def __init__(
         self,
         members: int,
@@ -63,6 +66,7 @@ class EGMF(EnsembleFilter):
         localisation: Localisation | None = None,
     ):
         super().__init__(members, inflation, localisation)
+        mixture = flat_of(mixture)
         self.mixture = instance(mixture or EM(2), "mixture", MixtureFit | GaussianMixture, "EM(2)")
         self.flow = instance(flow or Bridge(), "flow", Flow, "Bridge()")
         self.dimensions = None if dimensions is None else size(dimensions, "dimensions")
@@ -92,6 +96,10 @@ class EGMF(EnsembleFilter):
             "components": sizes.max(),
         }
         return prior.with_particles(moved), info | ({"paths": paths} if self.paths else {})
+
+    @property
+    def assumes_gaussian(self) -> bool:
+        return False
 
     def _move(
         self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray

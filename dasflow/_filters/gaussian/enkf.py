@@ -1,7 +1,7 @@
 """The ensemble Kalman filter with perturbed observations."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
@@ -25,6 +25,8 @@ class EnKF(EnsembleFilter):
         inflation: multiplies the forecast anomalies before the analysis.
         localisation: a `Localisation`.
     """
+
+    needs_gaussian_errors: ClassVar[bool | None] = True
 
     def __init__(
         self, members: int, inflation: Any = 1.0, *, localisation: Localisation | None = None

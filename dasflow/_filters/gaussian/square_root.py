@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -23,6 +23,8 @@ class _SquareRoot(EnsembleFilter):
 
     rotate: bool = eqx.field(static=True)
 
+    needs_gaussian_errors: ClassVar[bool | None] = True
+
     def __init__(self, members: int, inflation: Any, rotate: bool, localisation: Any):
         super().__init__(members, inflation, localisation)
         self.rotate = bool(rotate)
@@ -30,6 +32,10 @@ class _SquareRoot(EnsembleFilter):
     @property
     def redraws_members(self) -> bool:
         return self.rotate
+
+    @property
+    def assumes_gaussian(self) -> bool:
+        return True
 
     @abc.abstractmethod
     def _shrink(self, gain: Gain, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]: ...

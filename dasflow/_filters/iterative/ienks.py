@@ -19,9 +19,10 @@ from ..._numerics.factors import contrasts, from_contrasts
 from ..._numerics.gain import Gain
 from ..base import Info
 from ..gaussian.square_root import SqrtEnKF, rotated
+from ..joint import Wrapped
 from ..local.localisation import Localisation
-from ..parts.inflation import AdaptiveInflation, Inflation, stretched
-from .lagged import LaggedEnsemble, LookingBack, check_has_model
+from ..parts.inflation import AdaptiveInflation, Inflation
+from .lagged import LaggedEnsemble, LookingBack
 
 # The local form linearises by differences over this part of the spread.
 _BUNDLE = 0.1
@@ -88,7 +89,7 @@ class IEnKS(LookingBack):
         self.iterations, self.rotate = size(iterations, "iterations"), bool(rotate)
         self.tolerance = setting(tolerance, "tolerance", POSITIVE)
         self.localisation = localisation
-        self._kalman()  # checks them
+        _ = self._inner  # checks them
 
     def ranges(self) -> dict[str, Range]:
         return {"inflation": POSITIVE, "tolerance": POSITIVE}
@@ -96,17 +97,9 @@ class IEnKS(LookingBack):
     def init(self, model: Model, *, key: PRNGKeyArray) -> LaggedEnsemble:
         return self.opened(Ensemble(model.prior.sample(self.members, key=key)), model)
 
-    def analyse(
-        self, state: LaggedEnsemble, measurement: Measurement, *, key: PRNGKeyArray
-    ) -> tuple[LaggedEnsemble, Info]:
-        check_has_model(self, measurement)
-        kalman, past, n = self._kalman(), Ensemble(state.past), state.past.shape[1]
-        inflated, earlier = kalman.before_update(
-            stretched(past, measurement.inflation_due(self.inflation)),
-            measurement.predicting(state.particles),
-            key=key,
-        )
-        prior = Ensemble(self.causes(state, inflated.particles))
+    def _update(
+        self, prior: Ensemble, state: LaggedEnsemble, measurement: Measurement, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
         gaussian, correction = with_gaussian_errors(measurement, state.particles)
 
         def run(causes: Array) -> Array:
@@ -120,20 +113,18 @@ class IEnKS(LookingBack):
         anomalies = end.anomalies
         if self.rotate:
             anomalies = from_contrasts(rotated(contrasts(anomalies), key))
-        causes = prior.mean + end.shift + anomalies
-        info = {"log_likelihood": end.log_likelihood + correction, "passes": end.passes}
-        relaxed, info = kalman.after_update(past, Ensemble(causes[:, :n]), earlier, info)
         each = 1 + (self.localisation is not None) / self.members
-        runs = self.lag * (1 + each * end.passes.astype(causes.dtype))
-        info["model_runs"] = 2 + bool(state.noises) + runs
-        causes = causes.at[:, :n].set(relaxed.particles)
-        return self.closed(Ensemble(causes), state, measurement), info
+        runs = self.lag * (1 + each * end.passes.astype(anomalies.dtype))
+        return prior.with_particles(prior.mean + end.shift + anomalies), {
+            "log_likelihood": end.log_likelihood + correction,
+            "passes": end.passes,
+            "model_runs": 2 + bool(state.noises) + runs,
+        }
 
-    def _kalman(self) -> SqrtEnKF:
-        """The filter that inflates as this one does."""
-        return SqrtEnKF(
-            self.members, self.adaptive or 1.0, rotate=self.rotate, localisation=self.localisation
-        )
+    @property
+    def _inner(self) -> Wrapped:
+        options: Any = {"rotate": self.rotate, "localisation": self.localisation}
+        return SqrtEnKF(self.members, self.adaptive or 1.0, **options)._as_wrapped
 
     def _in_ensemble_space(self, prior: Ensemble, run: Run, measurement: Measurement) -> _Iterate:
         F, scale = contrasts(prior.factor), math.sqrt(self.members - 1)

@@ -1,5 +1,6 @@
 """What the ensemble filters that look back share: members now and `lag` observations ago."""
 
+import abc
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +14,11 @@ from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
-from ..base import Filter
-from ..bounded import Bounds
+from ..base import Filter, Info
+from ..joint import Wrapped
+from ..parts.bounds import Bounds
+from ..smoothers.base import Smoother, refuse_lag
+from ..smoothers.fixed_lag import Trailing
 
 Members = Float[Array, "member state"]
 
@@ -48,6 +52,7 @@ class LookingBack(Filter):
     """A filter whose analysis corrects the earlier state and the model's noise since then."""
 
     lag: eqx.AbstractVar[int]
+    inflation: eqx.AbstractVar[Float[Array, "..."]]
 
     @property
     def looks_back(self) -> int:
@@ -56,7 +61,18 @@ class LookingBack(Filter):
     @property
     def bounds(self) -> Bounds:
         """Those that the members stay in."""
-        return Bounds()
+        return self._inner.bounds
+
+    @property
+    @abc.abstractmethod
+    def _inner(self) -> Wrapped:
+        """The filter that inflates and relaxes the earlier state."""
+
+    @abc.abstractmethod
+    def _update(
+        self, causes: Ensemble, state: LaggedEnsemble, measurement: Measurement, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        """The `causes` given the observation of the present that they lead to."""
 
     def opened(self, start: Ensemble, model: Model) -> LaggedEnsemble:
         """The first state. Until `lag` observations have passed, the past is that of `t0`."""
@@ -75,6 +91,20 @@ class LookingBack(Filter):
         trail = jnp.concatenate([_moments(state)[None], state.trail[:-1]])
         past = self.bounds.reflected(past)
         return replace(state, particles=present, past=past, noises=noises, trail=trail)
+
+    def analyse(
+        self, state: LaggedEnsemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[LaggedEnsemble, Info]:
+        check_has_model(self, measurement)
+
+        def update(past: Ensemble, _: Measurement) -> tuple[Ensemble, Info]:
+            causes = past.with_particles(self.causes(state, past.particles))
+            return self._update(causes, state, measurement, key)
+
+        # An adaptive inflation of the earlier members goes by what they have become.
+        seen, past = measurement.predicting(state.particles), state.plain(state.past)
+        causes, info = self._inner.analyse(past, seen, key, update, self.inflation)
+        return self.closed(causes, state, measurement), info
 
     def causes(self, state: LaggedEnsemble, past: Members) -> Float[Array, "member cause"]:
         """All that decides the present, side by side: a past without bounds, and the noises."""
@@ -96,6 +126,10 @@ class LookingBack(Filter):
         past = self.bounds.to_state(past)
         trail = jnp.concatenate([trail[:-1][::-1], _moments(state.plain(past))[None]])
         return replace(state, particles=present, past=past, noises=tuple(noises), trail=trail)
+
+    def _make_smoother(self, lag: int | None) -> Smoother:
+        refuse_lag(self, lag)
+        return Trailing(self)
 
     def _run(
         self, causes: Array, state: LaggedEnsemble, seen: Measurement, keep: Any

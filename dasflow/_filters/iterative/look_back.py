@@ -13,14 +13,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..._arguments.values import POSITIVE, Range, instance, setting, size
 from ..._distributions.ensemble import Ensemble
 from ..._jax.loops import while_loop
+from ..._jax.trees import zeros_like
 from ..._measurements.measurement import Measurement
 from ..._measurements.pseudo import with_gaussian_errors
 from ..._model.model import Model
 from ..base import Info
-from ..bounded import Bounded, Bounds, first_members, unwrapped, without_moments
+from ..bounded import Bounded
 from ..ensemble import EnsembleFilter
-from ..parts.inflation import stretched
-from .lagged import LaggedEnsemble, LookingBack, check_has_model
+from ..joint import Wrapped, without_moments
+from .lagged import LaggedEnsemble, LookingBack
 
 _MOST_PASSES = 12
 # Each pass's share of the observation is this many times the last one's, unless it adapts.
@@ -91,44 +92,33 @@ class LookBack(LookingBack):
         return self.filter.is_weighted
 
     @property
-    def bounds(self) -> Bounds:
-        return unwrapped(self.filter)[1]
+    def _inner(self) -> Wrapped:
+        return self.filter._as_wrapped
 
     def ranges(self) -> dict[str, Range]:
         return {"inflation": POSITIVE, "tolerance": POSITIVE}
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> LaggedEnsemble:
-        return self.opened(first_members(self.filter, model, key, "`LookBack`"), model)
+        return self.opened(self._inner.first_members(model, key, "`LookBack`"), model)
 
-    def analyse(
-        self, state: LaggedEnsemble, measurement: Measurement, *, key: PRNGKeyArray
-    ) -> tuple[LaggedEnsemble, Info]:
-        check_has_model(self, measurement)
-        filter, n = unwrapped(self.filter)[0], state.particles.shape[1]
-        past = state.plain(self.bounds.to_free(state.past))
-        factor = measurement.inflation_due(self.inflation)
-        inflated, earlier = filter.before_update(
-            stretched(past, factor), measurement.predicting(state.particles), key=key
-        )
-
+    def _update(
+        self, causes: Ensemble, state: LaggedEnsemble, measurement: Measurement, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
         @jax.jit  # so that it is traced once for the shapes and for the loop
         def one_pass(progress: _Progress) -> _Progress:
             return self._pass(progress, state, measurement, key)
 
-        causes = inflated.with_particles(self.causes(state, inflated.particles))
         start = _Progress(causes, jnp.int32(0), jnp.ones_like(self.tolerance), {})
         shapes = jax.eval_shape(one_pass, start._replace(info={"log_likelihood": start.left})).info
-        start = start._replace(info=jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes))
+        start = start._replace(info=zeros_like(shapes))
         if self.passes is None:
             end = while_loop(lambda progress: progress.left > 0, one_pass, start, _MOST_PASSES)
         else:
             end = lax.fori_loop(0, self.passes, lambda _, progress: one_pass(progress), start)
-
-        analysed = end.causes.with_particles(end.causes.particles[:, :n])
-        relaxed, info = filter.after_update(past, analysed, earlier, end.info)
-        causes = end.causes.with_particles(end.causes.particles.at[:, :n].set(relaxed.particles))
-        info |= {"passes": end.passes, "model_runs": self._runs(end.passes, state)}
-        return self.closed(causes, state, measurement), info
+        return end.causes, end.info | {
+            "passes": end.passes,
+            "model_runs": self._runs(end.passes, state),
+        }
 
     def _pass(
         self,
@@ -148,11 +138,12 @@ class LookBack(LookingBack):
         else:
             present = self.present(causes.particles, state, measurement)
 
-        joint = causes.with_particles(jnp.hstack([self.bounds.to_free(present), causes.particles]))
-        seen = measurement.through(lambda z: self.bounds.to_state(z[:n]))
-        tempered, log_constant = seen.tempered(share)
-        filter = unwrapped(self.filter)[0].for_copies(2 + len(state.noises))
-        joint, info = filter.condition(joint, tempered, key=jr.fold_in(key, progress.passes))
+        tempered, log_constant = self.bounds.seen_from_free(measurement).tempered(share)
+        observed, key = (
+            self._inner.free(causes.with_particles(present)),
+            jr.fold_in(key, progress.passes),
+        )
+        joint, info = self._inner.condition(observed, causes.particles, tempered, key)
         info = without_moments(info)
         info["log_likelihood"] += progress.info["log_likelihood"] - log_constant
         causes = joint.with_particles(joint.particles[:, n:])

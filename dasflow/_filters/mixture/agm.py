@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.kernels import KernelMixture, match_moments
+from ..._distributions.marginals import Marginals
 from ..._distributions.resampling import Multinomial, Resampler, resample
 from ..._distributions.weights import effective_size, reweight
 from ..._errors import ArgumentError
@@ -72,6 +73,12 @@ class KernelEnsemble(Ensemble):
         pick_key, noise_key = jr.split(key)
         return super().sample(n, key=pick_key) + draws.correlated(noise_key, n, self._kernel_factor)
 
+    def _as_marginals(self) -> Marginals:
+        points = super()._as_marginals()
+        gap, blur = (jnp.where(self.is_sample, value, 0) for value in (points.gap, points.blur))
+        variances = jnp.broadcast_to(self.kernel_variance, self.particles.shape)
+        return points._replace(variances=variances, gap=gap, blur=blur)
+
 
 class AGM(EnsembleFilter):
     """The adaptive Gaussian mixture filter. With the default options it is the paper's.
@@ -106,6 +113,7 @@ class AGM(EnsembleFilter):
     perturb: bool = eqx.field(static=True)
 
     is_weighted: ClassVar[bool] = True
+    needs_gaussian_errors: ClassVar[bool | None] = True
 
     def __init__(
         self,

@@ -14,6 +14,7 @@ from ..._arguments.values import instance
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.fitting import EM
 from ..._distributions.mixture import FactoredMixture, GaussianMixture, factored_mixture
+from ..._distributions.structured import flat_of
 from ..._errors import ArgumentError
 from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
@@ -38,11 +39,12 @@ class MaximumEntropy(EnsembleFilter):
     climate: GaussianMixture
 
     takes_localisation: ClassVar[bool] = False
+    needs_gaussian_errors: ClassVar[bool | None] = True
 
     def __init__(self, members: int, climate: GaussianMixture, inflation: Any = 1.0):
         super().__init__(members, inflation)
         example = "GaussianMixture(weights, means, covs)"
-        self.climate = instance(climate, "climate", GaussianMixture, example)
+        self.climate = instance(flat_of(climate), "climate", GaussianMixture, example)
 
     @property
     def redraws_members(self) -> bool:

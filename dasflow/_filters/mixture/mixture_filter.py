@@ -1,7 +1,7 @@
 """The recommended filter: a kernel mixture that picks how Gaussian to be in each cycle."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -69,6 +69,8 @@ class MixtureFilter(EnsembleFilter):
     effective_share: Float[Array, ""] | None
     regularisation: Float[Array, ""] | None
     _copies: int = eqx.field(static=True, default=1, repr=False)
+
+    needs_gaussian_errors: ClassVar[bool | None] = True  # if localised. See `condition`
 
     def __init__(
         self,

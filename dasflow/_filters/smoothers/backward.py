@@ -8,28 +8,28 @@ x'_i lie near x'. That is backward sampling with a kernel in place of the transi
 it needs no density. It is exact for linear Gaussian models, and for any as the members grow.
 """
 
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._arguments.values import size
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.resampling import Systematic, scott_bandwidth
-from ..._filters.base import Filter, Info
-from ..._filters.bounded import Bounded, first_members, unwrapped, without_moments
-from ..._filters.ensemble import EnsembleFilter
-from ..._filters.flow.continuous import KalmanFlow
-from ..._filters.gaussian.enkf import EnKF
-from ..._filters.gaussian.square_root import ETKF, SqrtEnKF
-from ..._jax.compiling import compiled
-from ..._jax.trees import built, cast, replace, select
+from ..._errors import ArgumentError
+from ..._jax.trees import built, select
 from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
 from ..._numerics import draws
 from ..._numerics.factors import gram_root
-from ..running.result import Result
+from ..base import Filter, Info
+from ..joint import Wrapped, without_moments
+from .base import Forward, Smoother
+from .fixed_lag import FixedLag
 
 # The kernel's width, as a part of Scott's. The regression takes care of what is linear.
 _WIDTH = 0.5
@@ -53,17 +53,15 @@ class Descended(Ensemble):
         return built(Ensemble, particles=self.particles, log_weights=self.log_weights)
 
 
-class Backward(Filter):
+class Backward(Smoother):
     """An ensemble filter that keeps what the backward pass needs."""
 
-    filter: EnsembleFilter | Bounded
+    filter: Any  # an `EnsembleFilter`, which may be `Bounded`
 
-    @property
-    def members(self) -> int:
-        return self.filter.members
+    keeps_states: ClassVar[bool] = True
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Descended:
-        start = first_members(self.filter, model, key, "`smooth`")
+        start = self.filter._as_wrapped.first_members(model, key, "`smooth`")
         return Descended(start, start.particles, start.particles)
 
     def forecast(self, state: Descended, transition: Transition, *, key: PRNGKeyArray) -> Descended:
@@ -73,27 +71,34 @@ class Backward(Filter):
     def analyse(
         self, state: Descended, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Descended, Info]:
-        filter, bounds = unwrapped(self.filter)
-        forecast = state.plain.with_particles(bounds.to_free(state.particles))
-        seen = measurement.through(bounds.to_state)
-        inflated, earlier = filter.before_update(forecast, seen, key=key)
-        posterior, info = filter.condition(inflated, seen, key=key)
-        posterior, info = filter.after_update(forecast, posterior, earlier, info)
-        posterior = posterior.with_particles(bounds.to_state(posterior.particles))
-        inflated_states = bounds.to_state(inflated.particles)
-        return Descended(posterior, inflated_states, state.parents), without_moments(info)
+        posterior, info = self.filter.analyse(state.plain, measurement, key=key)
+        # The same inflation as in that analysis, so XLA does it once.
+        filter, bounds = wrapped = self.filter._as_wrapped
+        seen = bounds.seen_from_free(measurement)
+        inflated = filter.before_update(wrapped.free(state.plain), seen, key=key)[0]
+        forecast = bounds.to_state(inflated.particles)
+        return Descended(posterior, forecast, state.parents), without_moments(info)
 
-    def smoothed(self, result: Result, key: PRNGKeyArray) -> Result:
-        """The result of a run that saved its states, with equally weighted paths in their place."""
-        paths = _backward_pass(self.filter, result.states, jr.fold_in(key, 2**29))
-        end = replace(result.state, estimate=result.state.estimate.plain)
-        return replace(result, mean=paths.mean, variance=paths.variance, states=paths, state=end)
+    def smoothed(self, run: Forward, key: PRNGKeyArray) -> tuple[Array, Array, Ensemble]:
+        """Its states are equally weighted paths."""
+        paths = _backward_pass(self.filter._as_wrapped, run.kept, jr.fold_in(key, 2**29))
+        return paths.mean, paths.variance, paths
+
+    def last_state(self, state: Descended) -> Ensemble:
+        return state.plain
 
 
-@compiled
-def _backward_pass(filter: EnsembleFilter | Bounded, saved: Descended, key: Array) -> Ensemble:
-    filter, bounds = unwrapped(cast(filter, saved.particles.dtype))
-    is_gaussian = isinstance(filter, EnKF | SqrtEnKF | ETKF | KalmanFlow)
+def ensemble_smoother(filter: Filter, wrapped: Wrapped, lag: int | None) -> Smoother:
+    """For an ensemble filter, with or without bounds."""
+    if lag is not None:
+        return FixedLag(filter, size(lag, "lag"))
+    if wrapped.filter.localisation is not None:
+        raise ArgumentError("To smooth with a localised filter, give a `lag`.")
+    return Backward(filter)
+
+
+def _backward_pass(wrapped: Wrapped, saved: Descended, key: Array) -> Ensemble:
+    filter, bounds = wrapped
 
     def step(later: tuple[Members, ...], inputs: tuple[Descended, Array]) -> tuple:
         state, key = inputs
@@ -102,7 +107,7 @@ def _backward_pass(filter: EnsembleFilter | Bounded, saved: Descended, key: Arra
         has_later = jnp.isfinite(later[1]).all()
         paths, forecast, parents = select(has_later, later, (own, own, own))
         analysis = state.plain.with_particles(parents)
-        earlier = _gone_back(analysis, forecast, paths, None if is_gaussian else key)
+        earlier = _gone_back(analysis, forecast, paths, None if filter.assumes_gaussian else key)
         if state.log_weights is not None:
             own = own[Systematic()(state.weights, filter.members, key=key)]
         paths = jnp.where(has_later, earlier, own)

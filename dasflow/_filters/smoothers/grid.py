@@ -4,40 +4,39 @@ With p the filtered mass, T the forecast and s' the next smoothed mass, s = p Tá
 forecast is linear in the mass, so reverse-mode differentiation applies Táµ€.
 """
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from ..._distributions.grid import GridDensity
-from ..._filters.exact.grid import GridFilter
-from ..._jax.compiling import compiled
-from ..._jax.trees import cast, replace
+from ..._jax.trees import replace
+from ..._model.dynamics.base import Dynamics
 from ..._model.dynamics.transition import transition_of
-from ..._model.flat import FlatModel, flat_model
-from ..._model.model import Model, dtype_of
 from ..._timeline.timeline import Timeline
-from ..running.cycles import make_cycles
-from ..running.record import Record
-from ..running.result import Result
+from ..base import Filter
+from .base import Forward, Smoother
 
 
-def smoothed_on_grid(filter: GridFilter, model: Model, record: Record, result: Result) -> Result:
-    """The result of a run that saved its states, with the smoothed densities in their place."""
-    cycles = make_cycles(model, record)[0]
-    states = _backward_pass(
-        filter, flat_model(model, record.inputs), cycles.timeline, result.states
-    )
-    return replace(result, mean=states.mean, variance=states.variance, states=states)
+class OnGrid(Smoother):
+    """A `GridFilter`, whose densities are all that the backward pass needs."""
+
+    filter: Filter
+
+    keeps_states: ClassVar[bool] = True
+    runs_model: ClassVar[bool] = True
+
+    def smoothed(self, run: Forward, key: PRNGKeyArray) -> tuple[Array, Array, GridDensity]:
+        states = _backward_pass(self.filter, run.model.dynamics, run.timeline, run.kept)
+        return states.mean, states.variance, states
 
 
-@compiled
 def _backward_pass(
-    filter: GridFilter, model: FlatModel, timeline: Timeline, filtered: GridDensity
+    filter: Filter, dynamics: Dynamics, timeline: Timeline, filtered: GridDensity
 ) -> GridDensity:
-    dynamics, timeline = model.dynamics, cast(timeline, dtype_of(model))
-
     def step(later: Array, inputs: tuple[GridDensity, Timeline]) -> tuple[Array, GridDensity]:
         state, onward = inputs
         transition = transition_of(dynamics, replace(onward, table=timeline.table))

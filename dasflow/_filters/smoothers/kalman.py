@@ -14,15 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._distributions.gaussian import FactoredGaussian
-from ..._filters.base import Filter, Info
-from ..._filters.exact.kalman import ExtendedKalman, SquareRootKalman
-from ..._jax.compiling import compiled
-from ..._jax.trees import replace, select
+from ..._jax.trees import select
 from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
 from ..._numerics.factors import rotated_to_top, triangularise
-from ..running.result import Result
+from ..base import Info
+from .base import Forward, Smoother
 
 
 class Linked(NamedTuple):
@@ -42,12 +40,12 @@ class Linked(NamedTuple):
         return self.now.variance
 
 
-class Linking(Filter):
+class Linking(Smoother):
     """A Kalman filter that keeps what the backward pass needs."""
 
-    filter: SquareRootKalman
+    filter: Any  # a `SquareRootKalman`
 
-    is_random: ClassVar[bool] = False
+    keeps_states: ClassVar[bool] = True
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Linked:
         prior = self.filter.init(model, key=key)
@@ -70,9 +68,8 @@ class Linking(Filter):
     def analyse(
         self, state: Linked, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Linked, Info]:
-        n, B = state.mean.size, state.B
-        if isinstance(self.filter, ExtendedKalman):  # its inflation is for the present alone
-            B = B / measurement.inflation_due(self.filter.inflation)
+        n = state.mean.size
+        B = state.B / self.filter._inflation_in(measurement)  # which is for the present alone
         joint = FactoredGaussian(
             jnp.concatenate([state.mean, state.c]), jnp.hstack([state.now.factor, B])
         )
@@ -80,14 +77,14 @@ class Linking(Filter):
         now = FactoredGaussian(joint.mean[:n], joint.factor[:, :n])
         return Linked(now, joint.mean[n:], joint.factor[:, n:], state.C), info
 
-    def smoothed(self, result: Result) -> Result:
-        """The result of a run that saved its states, with the smoothed ones in their place."""
-        states = _backward_pass(result.states)
-        end = replace(result.state, estimate=result.state.estimate.now)
-        return replace(result, mean=states.mean, variance=states.variance, states=states, state=end)
+    def smoothed(self, run: Forward, key: PRNGKeyArray) -> tuple[Array, Array, FactoredGaussian]:
+        states = _backward_pass(run.kept)
+        return states.mean, states.variance, states
+
+    def last_state(self, state: Linked) -> FactoredGaussian:
+        return state.now
 
 
-@compiled
 def _backward_pass(filtered: Linked) -> FactoredGaussian:
     n, dtype = filtered.c.shape[-1], filtered.c.dtype
     unit = FactoredGaussian(jnp.zeros(n, dtype), jnp.eye(n, dtype=dtype))

@@ -52,6 +52,7 @@ class GMMDO(EnsembleFilter):
     scale: Float[Array, "..."]
 
     takes_localisation: ClassVar[bool] = False
+    needs_gaussian_errors: ClassVar[bool | None] = True
 
     def __init__(
         self,

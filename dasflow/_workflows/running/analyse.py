@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._arguments.values import instance, to_float
-from ..._distributions.ensemble import Ensemble, log_weights_or_equal
+from ..._distributions.ensemble import Ensemble
 from ..._distributions.structured import flat_of, layout_of_distribution, seen_through
-from ..._errors import ArgumentError, RunError, Status
+from ..._errors import RunError, Status
 from ..._filters.base import Filter, Info
 from ..._jax.compiling import compiled
-from ..._jax.trees import cast, floats_as_arrays, is_traced, replace
+from ..._jax.trees import cast, floats_as_arrays, is_traced
 from ..._measurements.measurement import Measurement
 from ..._model.calls import Frame
 from ..._model.flat import recorded_observation, signature_of_parts
@@ -61,23 +61,7 @@ def analyse(
     given = particles if isinstance(flat_of(particles), Ensemble) else Ensemble(particles)
     prior, layout = flat_of(given), layout_of_distribution(given)
     name = type(filter).__name__
-    if not hasattr(filter, "members"):
-        raise ArgumentError(
-            f"`filter` must be an ensemble filter, but got {name}. For an exact update, use "
-            "`Gaussian.condition` or `GaussianMixture.condition`."
-        )
-    if prior.members != filter.members:
-        raise ArgumentError(
-            f"`particles` must have shape (member, state) with the filter's {filter.members} "
-            f"members, but has shape {prior.particles.shape}."
-        )
-    if getattr(filter, "is_weighted", False):
-        prior = replace(prior, log_weights=log_weights_or_equal(prior))
-    elif hasattr(filter, "is_weighted") and prior.log_weights is not None:
-        raise ArgumentError(
-            f"`particles` has weights, which {name} cannot use. Resample it first, with "
-            "`particles.sample(members, key=)`."
-        )
+    prior = filter._lone_prior(prior)
     u = None if u is None else jnp.atleast_1d(to_float(u, "u"))
     frame = Frame(layout, None if u is None else u.shape)
     observation, x = observation.located(layout, None), _shape_of_a_member(prior)

@@ -34,4 +34,5 @@ def check_burn_in(burn_in: int, cycles: int) -> int:
 
 def largest_side(filter: Filter, model: Model) -> int:
     """About how many rows the matrices have that a run factorises."""
-    return min(getattr(filter, "members", state_size(model)), state_size(model))
+    n = state_size(model)
+    return min(filter._count_of_points(n) or n, n)

@@ -11,7 +11,6 @@ from ..._arguments.values import instance, size
 from ..._compat import is_tracing
 from ..._distributions.structured import flat_of
 from ..._filters.base import Filter
-from ..._filters.exact.grid import GridFilter
 from ..._jax.memory import bytes_of, check_memory
 from ..._jax.threads import one_blas_thread
 from ..._jax.trees import built, is_traced
@@ -110,8 +109,7 @@ def _can_predict(filter: Filter, model: Model, record: Record) -> bool:
     likelihood = model.observation.likelihood
     if likelihood is not None and not isinstance(likelihood, Tabulated):
         return False
-    points = max(filter.points) ** state_size(model) if isinstance(filter, GridFilter) else 1
-    return getattr(filter, "members", points) * record.values.size < 10**7
+    return (filter._count_of_points(state_size(model)) or 1) * record.values.size < 10**7
 
 
 def run_record(
@@ -162,7 +160,7 @@ def _must_run_whole(model: FlatModel, cycles: Cycles, estimate: Any, keep: Keep)
 def _numbers_in_a_cycle(filter: Filter, model: FlatModel, cycles: Cycles, save: Save) -> int:
     """About how many it adds to the result. A result that cannot fit is refused."""
     n = state_size(model)
-    numbers = numbers_kept(save, getattr(filter, "members", n), n, cycles.values.shape[1])
+    numbers = numbers_kept(save, filter._count_of_points(n) or n, n, cycles.values.shape[1])
     check_memory(numbers * cycles.numbers.size * dtype_of(model).itemsize, "The result", TOO_LARGE)
     return numbers
 

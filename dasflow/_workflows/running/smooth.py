@@ -2,31 +2,23 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from ..._arguments.values import size
-from ..._errors import ArgumentError
 from ..._filters.base import Filter
-from ..._filters.bounded import Bounded, unwrapped
-from ..._filters.ensemble import EnsembleFilter
-from ..._filters.exact.grid import GridFilter
-from ..._filters.exact.kalman import SquareRootKalman
-from ..._filters.iterative.lagged import LookingBack
-from ..._jax.trees import replace
+from ..._filters.smoothers.base import Forward, Smoother
+from ..._jax.compiling import compiled
+from ..._jax.trees import cast, replace
+from ..._model.flat import flat_model
 from ..._model.model import Model
 from ..._timeline.inputs import Inputs
-from ..running.arguments import check_pair, key_for
-from ..running.assimilate import run_record
-from ..running.driver import Keep
-from ..running.failures import finished
-from ..running.keeping import Save
-from ..running.record import as_record
-from ..running.result import Result
-from .backward import Backward
-from .fixed_lag import FixedLag, from_latest
-from .grid import smoothed_on_grid
-from .kalman import Linking
+from .arguments import check_pair, key_for
+from .assimilate import run_record
+from .cycles import make_cycles
+from .driver import Keep
+from .failures import finished
+from .keeping import Save
+from .record import as_record
+from .result import Result
 
 
 def smooth(
@@ -64,35 +56,21 @@ def smooth(
     """
     check_pair(filter, model)
     record, key = as_record(model, ts, ys, inputs=inputs), key_for(filter, key)
-
-    def run(runner: Filter, save: Save) -> Result:
-        return run_record(runner, model, record, key, Keep(save, progress=bool(progress)))
-
-    states = Save(states=True)
-    if isinstance(filter, EnsembleFilter | Bounded) and lag is not None:
-        lagged = FixedLag(filter, size(lag, "lag"))
-        result = lagged.smoothed(run(lagged, Save()))
-    elif lag is not None:
-        raise ArgumentError(f"`lag` is for a plain ensemble filter, not {type(filter).__name__}.")
-    elif isinstance(filter, EnsembleFilter | Bounded):
-        if unwrapped(filter)[0].localisation is not None:
-            raise ArgumentError("To smooth with a localised filter, give a `lag`.")
-        result = Backward(filter).smoothed(run(Backward(filter), states), key)
-    elif isinstance(filter, SquareRootKalman):
-        result = Linking(filter).smoothed(run(Linking(filter), states))
-    elif isinstance(filter, GridFilter):
-        result = smoothed_on_grid(filter, model, record, run(filter, states))
-    elif isinstance(filter, LookingBack):
-        result = run(filter, Save(fn=_trail))
-        means = jnp.concatenate([result.mean[:, None], result.custom[:, :, 0]], axis=1)
-        variances = jnp.concatenate([result.variance[:, None], result.custom[:, :, 1]], axis=1)
-        result = from_latest(replace(result, custom=None), means, variances)
-    else:
-        raise ArgumentError(
-            f"`smooth` needs a Kalman, grid or ensemble filter, but got {type(filter).__name__}."
-        )
+    smoother = filter._make_smoother(lag)
+    keep = Keep(Save(states=smoother.keeps_states, fn=smoother.kept), progress=bool(progress))
+    result = run_record(smoother, model, record, key, keep)
+    kept = result.states if smoother.keeps_states else result.custom
+    run = Forward(result.mean, result.variance, kept, result.failed_at)
+    if smoother.runs_model:
+        flat, timeline = flat_model(model, record.inputs), make_cycles(model, record)[0].timeline
+        run = run._replace(model=flat, timeline=timeline)
+    mean, variance, states = _smoothed(smoother, run, key)
+    end = replace(result.state, estimate=smoother.last_state(result.state.estimate))
+    result = replace(result, mean=mean, variance=variance, states=states, custom=None, state=end)
     return finished(result, filter, throw)
 
 
-def _trail(state: Any) -> Any:
-    return state.trail
+@compiled
+def _smoothed(smoother: Smoother, run: Forward, key: PRNGKeyArray) -> tuple[Array, Array, Any]:
+    smoother, timeline = cast((smoother, run.timeline), run.mean.dtype)
+    return smoother.smoothed(run._replace(timeline=timeline), key)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._filters.exact.kalman import Kalman
 from ..running.preparing import is_localised
 from .descent import descend
 from .history import History, OutOfSteps, Verdict
@@ -40,7 +39,7 @@ class Ending(NamedTuple):
 def is_linear(function: LossFunction) -> bool:
     """Whether the filter is Kalman's, whose loss is smooth however long the record."""
     terms = function.terms
-    return type(terms.runs[0].filter) is Kalman and terms.may_be_smooth
+    return terms.runs[0].filter._has_smooth_likelihood and terms.may_be_smooth
 
 
 def spares_gradient(function: LossFunction) -> bool:

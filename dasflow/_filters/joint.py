@@ -1,0 +1,93 @@
+"""The one analysis that the wrappers and the smoothers share.
+
+It takes the members out of their bounds, inflates them, updates them together with any further
+columns that the wrapper sets beside them, and relaxes them.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._distributions.ensemble import Ensemble
+from .._errors import ArgumentError
+from .._measurements.measurement import Measurement
+from .._model.dynamics.transition import Transition
+from .._model.model import Model
+from .base import Info
+from .parts.bounds import Bounds
+from .parts.inflation import stretched
+
+Update = Callable[[Ensemble, Measurement], tuple[Ensemble, Info]]
+
+
+class Wrapped(NamedTuple):
+    """The ensemble filter inside a wrapper, and the bounds that it analyses in."""
+
+    filter: Any
+    bounds: Bounds
+
+    def first_members(self, model: Model, key: PRNGKeyArray, user: str) -> Ensemble:
+        """Its first state, for a wrapper that needs that to be nothing but members."""
+        state = self.filter.init(model, key=key)
+        if type(state) is not Ensemble:
+            raise ArgumentError(
+                f"{user} needs a filter whose state is a plain Ensemble, but this "
+                f"{type(self.filter).__name__} carries more. Use an EnKF, say, or AGM without "
+                "`threshold`."
+            )
+        return self.inside(state)
+
+    def forecast(self, state: Ensemble, transition: Transition, key: PRNGKeyArray) -> Ensemble:
+        return self.inside(self.filter.forecast(state, transition, key=key))
+
+    def inside(self, state: Ensemble) -> Ensemble:
+        return state.with_particles(self.bounds.reflected(state.particles))
+
+    def free(self, state: Ensemble) -> Ensemble:
+        return state.with_particles(self.bounds.to_free(state.particles))
+
+    def analyse(
+        self,
+        state: Ensemble,
+        measurement: Measurement,
+        key: PRNGKeyArray,
+        update: Update | None = None,
+        factor: Float[Array, "..."] | None = None,
+    ) -> tuple[Ensemble, Info]:
+        """The analysis, still without bounds.
+
+        Args:
+            state: the members, inside their bounds.
+            measurement: the observation of those.
+            key: a PRNG key.
+            update: stands in for the filter's own. It gets the inflated members and their
+                measurement, and may return further columns behind theirs.
+            factor: for `update`, inflates the members before the filter's own inflation does.
+        """
+        free, seen = self.free(state), self.bounds.seen_from_free(measurement)
+        if update is None:
+            return self.filter.analyse(free, seen, key=key)
+        widened = free if factor is None else stretched(free, measurement.inflation_due(factor))
+        inflated, of_inflation = self.filter.before_update(widened, seen, key=key)
+        joint, info = update(inflated, seen)
+        own, others = jnp.split(joint.particles, [free.particles.shape[1]], axis=1)
+        relaxed, info = self.filter.after_update(
+            free, joint.with_particles(own), of_inflation, info
+        )
+        return joint.with_particles(jnp.hstack([relaxed.particles, others])), info
+
+    def condition(
+        self, members: Ensemble, others: Array, seen: Measurement, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        """The filter's update of some observed members, with further states side by side."""
+        n = members.particles.shape[1]
+        joint = members.with_particles(jnp.hstack([members.particles, others]))
+        filter = self.filter.for_copies(joint.particles.shape[1] // n)
+        return filter.condition(joint, seen.through(lambda z: z[:n]), key=key)
+
+
+def without_moments(info: Info) -> Info:
+    """For a wrapper whose state is not the one that was analysed."""
+    return {name: value for name, value in info.items() if name not in ("mean", "variance")}

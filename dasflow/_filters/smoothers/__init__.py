@@ -1,0 +1,1 @@
+"""Estimates that use later observations too. Each filter names its own smoother."""
