@@ -26,6 +26,7 @@ from .._jax.compiling import compiled
 from .._jax.precision import full_precision
 from .._jax.trees import cast
 from .._numerics.factors import safe_sqrt
+from .._numerics.keys import split_key
 from .em import Components, Samples, nearest
 from .ensemble import Ensemble, log_weights_or_equal
 from .mixture import GaussianMixture, factored_mixture, unchecked_mixture
@@ -97,7 +98,7 @@ class _ByEM(MixtureFit):
         elif self.components == 1:
             fitted = samples.maximise(jnp.ones_like(x[:1]))
         else:
-            keys = jr.split(key, self.restarts)
+            keys = split_key(key, self.restarts)
             distances = jax.vmap(lambda key: samples.seeds(self.components, key))(keys)
             fitted = self._search(samples, distances, count)
         means = origin + scale * fitted.means

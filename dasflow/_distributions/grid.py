@@ -5,13 +5,13 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments.values import random_key, size
 from .._jax.precision import full_precision
 from .._jax.trees import replace
 from .._numerics import draws
+from .._numerics.keys import split_key
 from .base import Distribution
 from .ensemble import Ensemble
 from .marginals import Marginals
@@ -69,7 +69,7 @@ class GridDensity(Distribution):
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
         """Draw `n` states, spread evenly within their cells."""
-        pick_key, cell_key = jr.split(random_key(key, "`sample`"))
+        pick_key, cell_key = split_key(random_key(key, "`sample`"))
         points = self.points[Multinomial()(self.weights, size(n, "n"), key=pick_key)]
         return points + (draws.uniform(cell_key, points.shape, points.dtype) - 0.5) * self.spacing
 

@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics import draws
 from .._numerics.factors import gram_root, lower_inverse
+from .._numerics.keys import split_key
 from .resampling import Resampler, resample
 from .weights import effective_size
 
@@ -53,20 +54,22 @@ class KernelMixture(eqx.Module):
         self, resampler: Resampler, key: PRNGKeyArray
     ) -> tuple[Float[Array, "member state"], Float[Array, " member"]]:
         """As many new members as there are kernels, and their (equal) log weights."""
-        pick_key, noise_key = jr.split(key)
+        pick_key, noise_key = split_key(key)
         picks, log_weights = resample(resampler, self.log_weights, pick_key)
         noise = draws.correlated(noise_key, picks.size, self.factor)
         return self.centres[picks] + noise, log_weights
 
 
 def match_moments(
-    particles: Float[Array, "member n"], mean: Float[Array, " n"], factor: Float[Array, "rank n"]
+    particles: Float[Array, "member n"], mean: Float[Array, " n"], root: Float[Array, "n n"]
 ) -> Float[Array, "member n"]:
-    """Map more than n particles affinely to this mean and the covariance FᵀF (dividing by N)."""
-    white = _whitened(particles)
-    if white.dtype == jnp.float32:  # one pass leaves an error of eps times the condition number
-        white = _whitened(white)
-    return mean + white @ gram_root(factor)
+    """Map more than n particles affinely to this mean and the covariance RᵀR (dividing by N).
+
+    With an upper triangular R, particles that have those moments already stay as they are.
+    """
+    # In float32, one pass leaves an error of eps times the condition number.
+    passes = 2 if particles.dtype == jnp.float32 else 1
+    return mean + lax.fori_loop(0, passes, lambda _, x: _whitened(x), particles) @ root
 
 
 def _whitened(particles: Float[Array, "member n"]) -> Float[Array, "member n"]:

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -18,6 +17,7 @@ from .._measurements.measurement import Measurement
 from .._numerics import draws
 from .._numerics.covariance import as_covariance, check_matrix
 from .._numerics.factors import covariance_of, lower_inverse
+from .._numerics.keys import split_key
 from .._structures.layout import Layout, is_tree
 from .base import Distribution, Observes
 from .gaussian import FactoredGaussian, Gaussian, factored
@@ -52,7 +52,7 @@ class _Mixture(Distribution):
     def _draw(
         self, n: int, key: PRNGKeyArray, rank: int, colour: Callable[[Any, Array], Array]
     ) -> Float[Array, "n state"]:
-        pick_key, noise_key = jr.split(random_key(key, "`sample`"))
+        pick_key, noise_key = split_key(random_key(key, "`sample`"))
         picks = Multinomial()(self.weights, size(n, "n"), key=pick_key)
         white = draws.normal(noise_key, (picks.size, rank), self.means.dtype)
 

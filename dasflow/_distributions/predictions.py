@@ -16,6 +16,7 @@ from .._measurements.likelihoods import Tabulated
 from .._measurements.measurement import Measurement
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import safe_log
+from .._numerics.keys import split_key
 from .._numerics.quantiles import at_levels, invert
 from .gaussian import Gaussian, factored
 from .marginals import as_members, marginals, width_of
@@ -157,7 +158,7 @@ def predictions_of(forecast: Any, measurement: Measurement, key: PRNGKeyArray) -
     copies = -(-_DRAWS // len(centres))
     scales = jnp.tile(jnp.broadcast_to(jnp.sqrt(noise), centres.shape), (copies, 1))
     draws = jax.vmap(lambda centre, scale, key: likelihood.sample(centre, scale, key=key))(
-        jnp.tile(centres, (copies, 1)), scales, jax.random.split(key, len(scales))
+        jnp.tile(centres, (copies, 1)), scales, split_key(key, len(scales))
     )
     return Predictions(jnp.tile(weights, copies) / copies, draws, 0 * noise[:1], None, period)
 

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -18,6 +17,7 @@ from .._jax.trees import is_traced
 from .._numerics import draws
 from .._numerics.covariance import check_size
 from .._numerics.factors import safe_sqrt
+from .._numerics.keys import split_key
 from .._space.domain import Domain
 from .._space.geometry import Geometry
 from .._structures.layout import Layout, flat_covariance
@@ -131,7 +131,7 @@ class RandomField(Structurable):
         """Draw `n` states."""
         fields = size(n, "n") * self.mean.size // self.domain.cells.size
         draw = self._by_waves if self._torus is None else self._by_transform
-        unit = lax.map(draw(), jr.split(random_key(key, "`sample`"), fields))
+        unit = lax.map(draw(), split_key(random_key(key, "`sample`"), fields))
         return self.mean + safe_sqrt(self.variance) * unit.reshape(-1, self.mean.size)
 
     def _correlation(self, distances: np.ndarray) -> Array:
@@ -167,7 +167,7 @@ class RandomField(Structurable):
         points, dtype = self._points(), self.mean.dtype
 
         def draw(key: PRNGKeyArray) -> Array:
-            wave_key, phase_key, tail_key = jr.split(key, 3)
+            wave_key, phase_key, tail_key = split_key(key, 3)
             wavenumbers = draws.normal(wave_key, (points.shape[1], _WAVES), dtype) / self.length
             if self.smoothness < math.inf:  # Student's t, with 2ν degrees of freedom
                 normals = draws.normal(tail_key, (int(2 * self.smoothness), _WAVES), dtype)

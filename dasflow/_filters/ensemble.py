@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments.values import POSITIVE, Range, instance, setting, size
@@ -16,6 +15,7 @@ from .._measurements.measurement import Measurement
 from .._measurements.pseudo import is_whitened_by, with_gaussian_errors
 from .._model.dynamics.transition import Transition
 from .._model.model import Model
+from .._numerics.keys import fold_in
 from .base import Filter, Info
 from .joint import Wrapped
 from .local.localisation import Localisation
@@ -124,7 +124,7 @@ class EnsembleFilter(Filter):
         scheme = self.inflation
         scheme = scheme if isinstance(scheme, Inflation) else Multiplicative(scheme)
         is_local = self.localisation is not None
-        key = jr.fold_in(key, 99)
+        key = fold_in(key, 99)
         inflated, info = scheme.before(forecast, measurement, key=key, is_local=is_local)
         if measurement.is_repeat is None:
             return inflated, info

@@ -21,6 +21,7 @@ from .._arguments.values import POSITIVE, Range, setting
 from .._errors import ArgumentError
 from .._jax.recording import is_users_class, recording_of
 from .._jax.trees import replace
+from .._numerics.keys import split_key
 
 Entries = Float[Array, " obs"]
 
@@ -147,7 +148,7 @@ class NegativeBinomial(Tabulated):
         return _of_count(y, predicted, ratio - jnp.log1p(y / k))
 
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
-        k, (rate_key, count_key) = self.concentration, jr.split(key)
+        k, (rate_key, count_key) = self.concentration, split_key(key)
         rate = jnp.maximum(predicted, 0) * jr.gamma(rate_key, k, predicted.shape, k.dtype) / k
         return jr.poisson(count_key, rate).astype(predicted.dtype)
 

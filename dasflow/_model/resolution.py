@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._errors import ArgumentError
+from .._jax.compiling import compiled
 from .._jax.dependence import reads_first
 
 USE_FLOAT64 = 'call jax.config.update("jax_enable_x64", True) before making the model'
@@ -91,7 +92,7 @@ def check_prior_width(prior: Any, variances: Any) -> None:
     """
     if variances.dtype.itemsize >= 8 or variances.shape[-1] == 1:
         return
-    prior = np.asarray(prior.variance)
+    prior = np.asarray(_variance_of(prior))
     early = np.asarray(variances)[: 2 * prior.size + 10, : prior.size]
     rounding = np.finfo(prior.dtype).eps ** 2 * prior
     is_blurred = (early > 0) & (early < rounding)
@@ -103,3 +104,8 @@ def check_prior_width(prior: Any, variances: Any) -> None:
             f"the prior, or {USE_FLOAT64}.",
             stacklevel=2,
         )
+
+
+@compiled
+def _variance_of(distribution: Any) -> Float[Array, " state"]:
+    return distribution.variance

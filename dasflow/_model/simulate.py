@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -13,6 +12,7 @@ from .._errors import ArgumentError, RunError, Status
 from .._jax.compiling import compiled
 from .._jax.memory import check_memory
 from .._jax.trees import cast, is_split, is_traced, replace
+from .._numerics.keys import fold_in, split_key
 from .._timeline.inputs import Inputs
 from .._timeline.timeline import Timeline
 from .dynamics.transition import transition_of
@@ -74,7 +74,7 @@ def draw_twin(
 ) -> tuple[Float[Array, "time state"], Float[Array, "time obs"]]:
     """The true states and their observations."""
     timeline = cast(timeline, dtype_of(model))
-    prior_key, cycle_key = jr.split(jr.fold_in(key, _TRUTH_STREAM))
+    prior_key, cycle_key = split_key(fold_in(key, _TRUTH_STREAM))
     state = model.prior.sample(1, key=prior_key)[0]
     if initial is not None:
         if initial.size != state.size:
@@ -101,5 +101,5 @@ def draw_twin(
             ),
         )
 
-    rows = replace(timeline, table=None), jr.split(cycle_key, (timeline.times.size, 2))
+    rows = replace(timeline, table=None), split_key(cycle_key, (timeline.times.size, 2))
     return lax.scan(cycle, state, rows)[1]

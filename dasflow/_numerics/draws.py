@@ -1,7 +1,6 @@
 """Random numbers that are the same in float32 and float64 runs.
 
-They come from JAX's own generator, Threefry, written out here. On a CPU `jax.random` runs its
-rounds as a loop of separate kernels, which costs more than a whole small analysis.
+They come from JAX's own generator, Threefry, as `keys` writes it out.
 """
 
 import functools
@@ -13,28 +12,11 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax.memory import check_memory
 from .factors import gram_root
-
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-
-
-def threefry(
-    key: UInt32[Array, " 2"], x: UInt32[Array, " n"], y: UInt32[Array, " n"]
-) -> tuple[Array, Array]:
-    """The Threefry-2x32 hash of the counters (x, y) (Salmon, Moraes, Dror and Shaw, 2011)."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    x, y = x + schedule[0], y + schedule[1]
-    for step in range(20):
-        rotation = _ROTATIONS[step % 8]
-        x = x + y
-        y = x ^ ((y << rotation) | (y >> (32 - rotation)))
-        if step % 4 == 3:
-            block = step // 4 + 1
-            x, y = x + schedule[block % 3], y + schedule[(block + 1) % 3] + np.uint32(block)
-    return x, y
+from .keys import threefry
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
-from dasflow._numerics import draws, factors, spectra
+from dasflow._numerics import draws, factors, keys, spectra
 from dasflow._numerics.gain import Gain, _by_repeats
 
 
@@ -87,3 +87,12 @@ def test_the_branch_free_factors_of_accelerators_in_float32(precise, float32):
     rounding = 20 * np.finfo(np.float32).eps * precise
     assert_allclose(L_inv, exact, atol=rounding)
     assert_allclose(Z, exact @ B, atol=rounding)
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_keys_are_jaxs_own(impl):
+    key = jax.random.key(7, impl=impl)
+    for shape in (2, 5, (3, 2)):
+        assert jax.numpy.array_equal(keys.split_key(key, shape), jax.random.split(key, shape))
+    for number in (0, 99, 2**31 - 1):
+        assert keys.fold_in(key, number) == jax.random.fold_in(key, number)

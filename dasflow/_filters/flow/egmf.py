@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.values import instance, size
@@ -20,6 +19,7 @@ from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
 from ..._numerics.covariance import Diagonal
 from ..._numerics.factors import lower_inverse
+from ..._numerics.keys import split_key
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..local.localisation import Localisation
@@ -104,7 +104,7 @@ class EGMF(EnsembleFilter):
     def _move(
         self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        fit_key, flow_key = jr.split(key)
+        fit_key, flow_key = split_key(key)
         subspace = Subspace(prior, self._dimensions(prior))
         measurement = measurement.through(subspace.to_state)
 

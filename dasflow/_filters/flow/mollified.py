@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -18,6 +17,7 @@ from ..._measurements.pseudo import with_gaussian_errors
 from ..._model.dynamics.ode import Differential
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
+from ..._numerics.keys import split_key
 from ..._solvers.fictitious import Integrator
 from ..._solvers.rk4 import RK4
 from ..._timeline.interval import Interval
@@ -87,7 +87,7 @@ class MollifiedEnKF(KalmanFlow):
                 "`MollifiedEnKF` runs the model ahead of each observation, so it cannot follow "
                 "`inputs`. Use ContinuousEnKF."
             )
-        interval, keys = transition.interval, jr.split(key)
+        interval, keys = transition.interval, split_key(key)
         # After an empty observation the running members may lie behind its time, or still ahead.
         is_beyond = state.offset > interval.duration
         done = jnp.where(is_beyond, 0, state.offset)
@@ -111,7 +111,7 @@ class MollifiedEnKF(KalmanFlow):
             gaussian, correction = with_gaussian_errors(measurement, state.particles)
             posterior, info = self.analyse(state, gaussian, key=key)
             return posterior, info | {"log_likelihood": info["log_likelihood"] + correction}
-        transition, t, keys = measurement.transition, measurement.t, jr.split(key, 3)
+        transition, t, keys = measurement.transition, measurement.t, split_key(key, 3)
         steps = self._steps(transition)
         hat = (
             jnp.arange(steps + 1, dtype=t.dtype) / steps**2
@@ -126,7 +126,7 @@ class MollifiedEnKF(KalmanFlow):
                 return self._flow(x, measurement, keys[1], share), None
 
             begins = start + h * jnp.arange(steps, dtype=t.dtype)
-            return lax.scan(step, x, (begins, shares, jr.split(key, (steps, 2))))[0]
+            return lax.scan(step, x, (begins, shares, split_key(key, (steps, 2))))[0]
 
         overlaps = state.offset > 0  # the last hat has not ended, so this one starts now
         x, offset = (

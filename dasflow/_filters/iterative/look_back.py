@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -17,6 +16,7 @@ from ..._jax.trees import zeros_like
 from ..._measurements.measurement import Measurement
 from ..._measurements.pseudo import with_gaussian_errors
 from ..._model.model import Model
+from ..._numerics.keys import fold_in
 from ..base import Info
 from ..bounded import Bounded
 from ..ensemble import EnsembleFilter
@@ -141,7 +141,7 @@ class LookBack(LookingBack):
         tempered, log_constant = self.bounds.seen_from_free(measurement).tempered(share)
         observed, key = (
             self._inner.free(causes.with_particles(present)),
-            jr.fold_in(key, progress.passes),
+            fold_in(key, progress.passes),
         )
         joint, info = self._inner.condition(observed, causes.particles, tempered, key)
         info = without_moments(info)

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
@@ -20,8 +19,9 @@ from ..._jax.trees import replace, select
 from ..._measurements.measurement import Measurement
 from ..._model.model import Model
 from ..._numerics import draws
-from ..._numerics.factors import in_own_span, safe_log, safe_sqrt
+from ..._numerics.factors import gram_root, in_own_span, safe_log, safe_sqrt
 from ..._numerics.gain import Gain
+from ..._numerics.keys import fold_in, split_key
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..local.localisation import Localisation
@@ -70,7 +70,7 @@ class KernelEnsemble(Ensemble):
     @full_precision
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
         """Draw `n` states from the kernels."""
-        pick_key, noise_key = jr.split(key)
+        pick_key, noise_key = split_key(key)
         return super().sample(n, key=pick_key) + draws.correlated(noise_key, n, self._kernel_factor)
 
     def _as_marginals(self) -> Marginals:
@@ -185,7 +185,7 @@ class AGM(EnsembleFilter):
             info["effective_size"],
         )
         if self.perturb:
-            picks, equal = resample(self.resampler, log_weights, jr.fold_in(key, 1))
+            picks, equal = resample(self.resampler, log_weights, fold_in(key, 1))
             noise = measurement.perturbations(N, key)
             members = mixture.centres[picks] + gain.increment(
                 noise - jnp.mean(noise, axis=0), W * A
@@ -193,7 +193,7 @@ class AGM(EnsembleFilter):
         else:
             members, equal = mixture.draw(self.resampler, key)
         if self.match_moments:
-            members = match_moments(members, mixture.mean, mixture.total_factor)
+            members = match_moments(members, mixture.mean, gram_root(mixture.total_factor))
         posterior = replace(prior, particles=origin + to_state(members), log_weights=equal)
         mixture = mixture.mapped(to_state)
         info |= {"mean": origin + mixture.mean, "variance": mixture.variance}

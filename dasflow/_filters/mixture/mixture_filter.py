@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
+import numpy as np
 from jax import lax
 from jax.nn import log_softmax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -15,7 +15,7 @@ from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, optional, settin
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.fitting import standard_scale
 from ..._distributions.kernels import KernelMixture, match_moments
-from ..._distributions.resampling import Systematic, is_copied, scott_bandwidth
+from ..._distributions.resampling import Systematic, scott_bandwidth
 from ..._distributions.weights import effective_size, reweight
 from ..._jax.loops import either
 from ..._jax.trees import replace, select
@@ -23,6 +23,7 @@ from ..._measurements.measurement import Measurement
 from ..._numerics import draws
 from ..._numerics.factors import contrasts, from_contrasts, gram_root, in_own_span, safe_sqrt
 from ..._numerics.gain import Gain, Spectrum, spectrum
+from ..._numerics.keys import split_key
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..gaussian.square_root import rotated
@@ -230,10 +231,13 @@ def _log_weights(seen: Spectrum, h: Float[Array, " trial"]) -> Float[Array, "tri
 def _choose_bandwidth(seen: Spectrum, least: Array, needed: Array) -> Float[Array, ""]:
     """The smallest h from which on the share of effective members is at least `needed`."""
     # The share rises most steeply near h = 1, so the trials crowd there.
-    steps = jnp.linspace(0, 1, 12, dtype=least.dtype)
+    steps = np.linspace(0, 1, 12, dtype=least.dtype)
     trials = 1 - (1 - least) * (1 - steps) ** 2
     shares = effective_size(_log_weights(seen, trials)) / len(seen.Y)
-    return jnp.interp(needed, lax.cummin(shares, reverse=True) + 1e-4 * steps, trials)
+    levels = lax.cummin(shares, reverse=True) + 1e-4 * steps
+    # Linear interpolation, without the search that `jnp.interp` would compile as a loop.
+    passed = jnp.clip((needed - levels[:-1]) / jnp.diff(levels), 0, 1)
+    return least + passed @ jnp.diff(trials)
 
 
 def _conditioned(
@@ -252,7 +256,7 @@ def _redrawn(
 ) -> Float[Array, "member n"]:
     """Draws with the mixture's mean and unbiased covariance, and a jitter of this `width`."""
     N, factor = mixture.centres.shape[0], gram_root(mixture.unbiased_factor)
-    pick_key, noise_key = jr.split(key)
+    pick_key, noise_key = split_key(key)
     picks = Systematic()(jnp.exp(mixture.log_weights), N, key=pick_key)
     # A copy's jitter joins its kernel's noise, so that one draw serves for both.
     kernel = gram_root(mixture.factor) if len(mixture.factor) else jnp.zeros_like(factor)
@@ -263,5 +267,8 @@ def _redrawn(
         # every direction, and the next weights, which favour them again, would widen those.
         wider = gram_root(jnp.concatenate([_pull(width) * kernel, width * factor]))
         pulled = mixture.mean + _pull(width) * (mixture.centres[picks] - mixture.mean)
-        members = jnp.where(is_copied(picks)[:, None], pulled + white @ wider, members)
+        is_copy = (picks == jnp.roll(picks, 1)) | (
+            picks == jnp.roll(picks, -1)
+        )  # they are in order
+        members = jnp.where(is_copy[:, None], pulled + white @ wider, members)
     return match_moments(members, mixture.mean, math.sqrt(1 - 1 / N) * factor)

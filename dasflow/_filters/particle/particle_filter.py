@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, instance, optional, setting
@@ -15,6 +14,7 @@ from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
+from ..._numerics.keys import split_key
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from .proposals import Bootstrap, Proposal
@@ -70,7 +70,7 @@ class ParticleFilter(EnsembleFilter):
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        proposal_key, pick_key, jitter_key = jr.split(key, 3)
+        proposal_key, pick_key, jitter_key = split_key(key, 3)
         particles, log_factors = self.proposal.propose(prior, measurement, proposal_key)
         log_weights, log_likelihood = reweight(log_weights_or_equal(prior), log_factors)
         weighted = replace(prior, particles=particles, log_weights=log_weights)

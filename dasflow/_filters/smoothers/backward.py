@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -26,6 +25,7 @@ from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
 from ..._numerics import draws
 from ..._numerics.factors import gram_root
+from ..._numerics.keys import fold_in, split_key
 from ..base import Filter, Info
 from ..joint import Wrapped, without_moments
 from .base import Forward, Smoother
@@ -81,7 +81,7 @@ class Backward(Smoother):
 
     def smoothed(self, run: Forward, key: PRNGKeyArray) -> tuple[Array, Array, Ensemble]:
         """Its states are equally weighted paths."""
-        paths = _backward_pass(self.filter._as_wrapped, run.kept, jr.fold_in(key, 2**29))
+        paths = _backward_pass(self.filter._as_wrapped, run.kept, fold_in(key, 2**29))
         return paths.mean, paths.variance, paths
 
     def last_state(self, state: Descended) -> Ensemble:
@@ -115,7 +115,7 @@ def _backward_pass(wrapped: Wrapped, saved: Descended, key: Array) -> Ensemble:
         return (paths, bounds.to_free(state.forecast), bounds.to_free(state.parents)), smoothed
 
     nothing = jnp.full_like(saved.particles[0], jnp.inf)
-    keys = jr.split(key, len(saved.particles))
+    keys = split_key(key, len(saved.particles))
     return lax.scan(step, (nothing,) * 3, (saved, keys), reverse=True)[1]
 
 

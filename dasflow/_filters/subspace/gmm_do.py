@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.values import FRACTION, POSITIVE, Range, instance, optional, setting, size
@@ -22,6 +21,7 @@ from ..._model.dynamics.sde import SDE
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model, blank_state
 from ..._numerics import draws
+from ..._numerics.keys import split_key
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..parts.inflation import Additive
@@ -102,7 +102,7 @@ class GMMDO(EnsembleFilter):
 
     def _move(self, transition: Any, state: Any, key: PRNGKeyArray) -> LowRankEnsemble:
         dynamics, interval = transition.dynamics, transition.interval
-        path_key, noise_key = jr.split(key)
+        path_key, noise_key = split_key(key)
         equations = DOForecast(dynamics, self.scale, self.truncation)
         moved = equations.advance(rescaled(state, 1 / self.scale), interval, path_key)
         noise = transition.additive_noise(state.mean.size)
@@ -126,7 +126,7 @@ class GMMDO(EnsembleFilter):
     def update(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        fit_key, draw_key = jr.split(key)
+        fit_key, draw_key = split_key(key)
         fitted = factored_mixture(self.mixture(prior, key=fit_key))
         posterior, log_likelihood = fitted.update(measurement)
         drawn, is_active = (

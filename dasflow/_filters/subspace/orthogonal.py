@@ -16,7 +16,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -27,6 +26,7 @@ from ..._model.dynamics.ode import Differential
 from ..._model.dynamics.sde import SDE
 from ..._numerics import draws
 from ..._numerics.factors import lower_inverse, safe_sqrt
+from ..._numerics.keys import fold_in
 from ..._numerics.spectra import principal_axes
 from ..._solvers.rk4 import RK4
 from ..._solvers.stepping import solve_fixed
@@ -107,7 +107,7 @@ class DOForecast(eqx.Module):
             one = interval.step(index)
             moved = _orthonormalised(self._drift(state, one))
             if isinstance(dynamics, SDE):
-                kicks = self._kicks(dynamics, state, moved.modes, one, jr.fold_in(key, index))
+                kicks = self._kicks(dynamics, state, moved.modes, one, fold_in(key, index))
                 moved = centred(moved.mean, moved.modes, moved.coefficients + kicks)
             return moved if self.truncation is None else self._on_principal_axes(moved)
 

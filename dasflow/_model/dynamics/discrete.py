@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.functions import function
@@ -15,6 +14,7 @@ from ..._arguments.values import setting
 from ..._jax.dependence import is_affine
 from ..._jax.trees import replace
 from ..._numerics.covariance import check_size
+from ..._numerics.keys import split_key
 from ..._timeline.interval import Interval, step_length
 from ..calls import Frame, adapted, evaluate, needs_of
 from .base import Dynamics, call_on_state, flat_noise, optional_noise
@@ -45,7 +45,7 @@ class Discrete(Dynamics):
         when = interval.at()
         if "key" not in self.needs:
             return jax.vmap(lambda x: self.step(when, x))(particles)
-        keys = jr.split(key, particles.shape[0])
+        keys = split_key(key, particles.shape[0])
         return jax.vmap(lambda x, key: self.step(when._replace(key=key), x))(particles, keys)
 
     def advance_linearised(

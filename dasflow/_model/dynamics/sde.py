@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import lineax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -19,6 +18,7 @@ from ..._jax.trees import replace
 from ..._numerics import draws
 from ..._numerics.covariance import check_size
 from ..._numerics.factors import safe_sqrt, triangularise
+from ..._numerics.keys import fold_in, split_key
 from ..._solvers.stepping import check_solver, innermost, take_step, with_forward_mode
 from ..._structures.layout import flat_covariance
 from ..._timeline.interval import Interval
@@ -124,11 +124,11 @@ class SDE(Differential):
         self._check_noise(particles[0])
         if self.stepsize_controller is not None:
             solve = jax.vmap(lambda x, key: self._solve_adaptive(x, interval, key))
-            return solve(particles, jr.split(key, members))
+            return solve(particles, split_key(key, members))
         shape = (members, *self._noise_shape(particles[0]))
 
         def draw(index: Int[Array, ""]) -> Array:
-            return draws.normal(jr.fold_in(key, index), shape, particles.dtype)
+            return draws.normal(fold_in(key, index), shape, particles.dtype)
 
         at_once = math.prod(shape) * interval.max_steps <= _MOST_DRAWS_AT_ONCE
         drawn = jax.vmap(draw)(interval.indices) if at_once and interval.steps is None else None

@@ -15,6 +15,7 @@ from ..._errors import ArgumentError
 from ..._jax.trees import replace, select
 from ..._numerics.covariance import Covariance
 from ..._numerics.factors import triangularise
+from ..._numerics.keys import fold_in, split_key
 from ..._timeline.interval import Interval, Moment
 from ..._timeline.pieces import Pieces
 from ..._timeline.timeline import Timeline
@@ -119,7 +120,7 @@ class Transition(eqx.Module):
 
     def _key(self, key: PRNGKeyArray, index: Int[Array, ""]) -> PRNGKeyArray:
         """That of a piece. A lone step draws alike whether or not other intervals take more."""
-        own = jr.fold_in(key, index)
+        own = fold_in(key, index)
         if self._pieces is not None or self.interval.steps is None:
             return own
         return lax.select(self.interval.steps == 1, key, own)
@@ -141,7 +142,7 @@ class Transition(eqx.Module):
 
     def _drawn(self, particles: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         noise = self.additive_noise(particles.shape[1])
-        path_key, noise_key = (key, key) if noise is None else jr.split(key)
+        path_key, noise_key = (key, key) if noise is None else split_key(key)
         moved = self.dynamics.advance(particles, self.interval, path_key)
         # The barrier stops XLA from repeating the last step inside each reader of the forecast.
         centres = lax.optimization_barrier(jnp.where(self.interval.duration > 0, moved, particles))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
@@ -24,6 +23,7 @@ from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import transition_of
 from ..._model.flat import FlatModel
 from ..._model.model import dtype_of
+from ..._numerics.keys import fold_in, split_key
 from ..._timeline.timeline import Timeline
 from ..running.safeguards import mended, screened
 
@@ -101,7 +101,7 @@ def starting_from(estimate: Any) -> Carry:
 @compiled
 def first_estimate(filter: Filter, model: FlatModel, key: PRNGKeyArray) -> Any:
     """The filter's state at the model's start time."""
-    estimate = cast(filter, dtype_of(model)).init(model, key=jr.fold_in(key, 0))
+    estimate = cast(filter, dtype_of(model)).init(model, key=fold_in(key, 0))
     advice = "Use fewer members, or an ensemble filter in place of one that holds a covariance."
     check_memory(_COPIES * bytes_of(estimate), "The filter's state", advice)
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), _spread(estimate, model))
@@ -109,7 +109,7 @@ def first_estimate(filter: Filter, model: FlatModel, key: PRNGKeyArray) -> Any:
 
 def cycle_keys(key: PRNGKeyArray, number: Int[Array, ""]) -> PRNGKeyArray:
     """Those of a cycle's forecast and analysis. One key thus serves a whole run."""
-    return jr.split(jr.fold_in(key, number + 1))
+    return split_key(fold_in(key, number + 1))
 
 
 def cycle(
@@ -136,7 +136,7 @@ def forecast_half(
         transition = transition.only_if(carry.is_ok)
     estimate = filter.forecast(carry.estimate, transition, key=key)
     if model.replace_failed:
-        estimate, replaced = mended(estimate, jr.fold_in(key, _SPARE))
+        estimate, replaced = mended(estimate, fold_in(key, _SPARE))
     status = carry.with_fault(now.status).status
     # A mean whose square overflows has blown up, and would take the analysis with it.
     status = _first_fault(status, (Status.FORECAST_NOT_FINITE, _all_finite(estimate.mean**2)))
@@ -220,7 +220,7 @@ def unless_failed(new: Carry, old: Carry, model: FlatModel) -> Carry:
 
 def spare_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """For predictions of the data, beside the analysis that has this key."""
-    return jr.fold_in(key, _SPARE)
+    return fold_in(key, _SPARE)
 
 
 def _moments(estimate: Any) -> Info:
@@ -252,4 +252,5 @@ def _seen_in_place(measurement: Measurement, model: FlatModel) -> Measurement:
 
 
 def _all_finite(*arrays: Array) -> Bool[Array, ""]:
-    return functools.reduce(jnp.logical_and, (jnp.all(jnp.isfinite(array)) for array in arrays))
+    """By one reduction, since each is a kernel or two to compile and to launch."""
+    return jnp.all(functools.reduce(jnp.logical_and, map(jnp.isfinite, arrays)))

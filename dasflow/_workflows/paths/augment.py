@@ -27,6 +27,7 @@ from ..._model.flat import flat_parts, without_data
 from ..._model.model import Model, frame_of, layout_of_model, state_size
 from ..._numerics.covariance import Dense, as_covariance, check_size
 from ..._numerics.factors import safe_sqrt
+from ..._numerics.keys import split_key
 from .lookup import Setup, look_up, with_values
 
 _PARTS = ("drift", "diffusion", "fn", "matrix", "operator")
@@ -187,7 +188,7 @@ class _Independent(Distribution):
         return block_diag(*(as_covariance(p.cov, p.mean.size, "cov").matrix for p in self.parts))
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
-        keys = jr.split(key, (len(self.parts), 2))
+        keys = split_key(key, (len(self.parts), 2))
         # An ensemble gives its members in order, which would tie the parts together.
         return jnp.hstack(
             [

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jax import lax
 from jax.nn import log_softmax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -16,6 +15,7 @@ from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
 from ..._numerics import draws
 from ..._numerics.covariance import normal_log_density
+from ..._numerics.keys import split_key
 
 # A member this many times larger than the typical one has blown up, even if it is still finite.
 _BLOWN_UP = 1e3
@@ -35,7 +35,7 @@ def mended(forecast: Any, key: PRNGKeyArray) -> tuple[Ensemble, Int[Array, ""]]:
     has_failed = jnp.isinf(sizes) | ((sizes > _BLOWN_UP * typical) & (typical > 0))
     has_failed &= jnp.isfinite(typical)
 
-    pick_key, share_key = jr.split(key)
+    pick_key, share_key = split_key(key)
     healthy = jnp.argsort(has_failed, stable=True)
     picks = draws.uniform(pick_key, (2, len(x)), x.dtype) * jnp.sum(~has_failed).astype(x.dtype)
     first, second = healthy[picks.astype(jnp.int32)]

@@ -16,6 +16,7 @@ from ..._jax.trees import replace
 from ..._model.flat import FlatModel, flat_model, flat_model_in
 from ..._model.model import Model, dtype_of, frame_of, state_shape, state_size
 from ..._model.simulate import draw_twin
+from ..._numerics.keys import fold_in, split_key
 from ..._timeline.timeline import Timeline
 from ..cycling.cycle import first_estimate
 from ..running.cycles import Cycles, in_one_structure, make_cycles
@@ -128,7 +129,7 @@ def one_run(shared: Shared, index: Int[Array, ""]) -> dict[str, Array]:
     setting, repeat = jnp.divmod(index, shared.repeats)
     filter, model = shared.setup(setting)
     key = jr.wrap_key_data(shared.key_data, impl=shared.key_kind)
-    data_key, key = jr.split(jr.fold_in(key, repeat))
+    data_key, key = split_key(fold_in(key, repeat))
     cycles = jax.tree.map(lambda x: x[repeat % len(x)], shared.cycles)
     if shared.draws_twins:
         source, timeline = shared.source or (model, cycles.timeline)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -17,6 +16,7 @@ from ..._jax.threads import one_blas_thread
 from ..._jax.trees import zeros_like
 from ..._model.flat import FlatModel, flat_model
 from ..._model.model import Model
+from ..._numerics.keys import fold_in
 from ..._timeline.clock import from_clock
 from ..cycling.cycle import first_estimate
 from ..running.arguments import check_burn_in, check_pair, key_for, largest_side
@@ -112,7 +112,7 @@ def plan_runs(
     terms *= size(repeats, "repeats")
     runs, total = [], sum(count for *_, count in terms)
     for index, (cycles, score, count) in enumerate(terms):
-        own_key = jr.fold_in(key, index + 2**30) if index else key
+        own_key = fold_in(key, index + 2**30) if index else key
         runs.append(Run(filter, flat, cycles, score, own_key, count / total))
     return runs
 
