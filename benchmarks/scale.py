@@ -1,9 +1,8 @@
-"""Localised filters at size, online use, and what the filters ask of an accelerator."""
+"""Localised filters at size, first calls, and what the filters ask of an accelerator."""
 
 import re
 import subprocess
 import sys
-import time
 
 import jax
 import jax.random as jr
@@ -83,17 +82,6 @@ def together() -> None:
     print(f"\nTwo processes take {slowest(2) / slowest(1):.2f} times as long as one.")
 
 
-def online() -> None:
-    """One observation a call, with `SqrtEnKF(40)` on Lorenz-96."""
-    e, filter, key = df.experiments.lorenz96(300), df.SqrtEnKF(40, 1.02), jr.key(1)
-    ys, state, times = np.asarray(e.data(key=jr.key(0))[1]), None, []
-    for t, y in zip(np.asarray(e.ts), ys, strict=True):
-        start = time.perf_counter()
-        state = df.assimilate(filter, e.model, t[None], y[None], key=key, state=state).state
-        times.append(time.perf_counter() - start)
-    print(f"\nA call takes {1e3 * np.median(times):.2f} ms.")
-
-
 def first_call() -> None:
     """`MixtureFilter(100)`, and again with a record of another length."""
     header("Cycles", "Time, s")
@@ -153,4 +141,4 @@ def _counts(code: str) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    run_named(ring, plane, together, online, first_call, lowered)
+    run_named(ring, plane, together, first_call, lowered)

@@ -12,15 +12,6 @@ import jax.extend
 _jax: Any = jax  # a type checker sees one version alone
 
 
-# On a CPU, XLA's older code generator compiles small kernels in half the time, and they run as
-# fast. It is gone from the versions after 0.10.
-QUICK_COMPILING: dict[str, Any] | None = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
-    if jax.__version_info__ < (0, 11)
-    else None
-)
-
-
 def enable_x64(value: bool = True) -> contextlib.AbstractContextManager[Any]:
     """Switch float64 on or off inside a `with` block."""
     home = _jax if hasattr(jax, "enable_x64") else _jax.experimental

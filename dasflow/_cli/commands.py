@@ -16,6 +16,7 @@ import dasflow as df
 
 from .._compat import enable_x64
 from . import choices
+from .cache import cached_compiling
 
 
 def _name_or_position(text: str) -> str | int:
@@ -71,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
         return 0
     try:
-        with enable_x64(not arguments.float32), warnings.catch_warnings():
+        with enable_x64(not arguments.float32), cached_compiling(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"dasflow: {message}", file=sys.stderr
             )

@@ -6,7 +6,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from .._compat import QUICK_COMPILING, checks_varying_axes, is_tracing, without_axis_checks
+from .._compat import checks_varying_axes, without_axis_checks
 from .shards import on_each_shard
 
 P = ParamSpec("P")
@@ -30,15 +30,12 @@ class compiled(Generic[P, T]):
 
         of_leaves.__name__ = fn.__name__  # for JAX's logs and profiles
         self._jitted = jax.jit(of_leaves, static_argnums=(1, 2))
-        # Only a whole program can have options. The two share their traces.
-        self._program = jax.jit(of_leaves, static_argnums=(1, 2), compiler_options=QUICK_COMPILING)
         self.__doc__ = fn.__doc__
 
     def __call__(self, *args: P.args, **_: P.kwargs) -> T:
         if checks_varying_axes():
             return on_each_shard(lambda: self._jitted(*_split(args)))
-        is_program = QUICK_COMPILING and not is_tracing() and jax.default_backend() == "cpu"
-        return (self._program if is_program else self._jitted)(*_split(args))
+        return self._jitted(*_split(args))
 
     def shapes(self, *args: P.args, **_: P.kwargs) -> T:
         """The result with a `ShapeDtypeStruct` for each array. A later call reuses the trace."""

@@ -15,6 +15,15 @@ from jaxtyping import Array, Bool
 T = TypeVar("T")
 
 
+class Plain(eqx.Module):
+    """A private module whose methods are plain ones.
+
+    equinox makes a new module of a method at each use, which costs more than most of ours do.
+    """
+
+    __getattribute__ = object.__getattribute__
+
+
 def replace(module: T, **fields: Any) -> T:
     """A copy of `module` with some fields replaced, without running `__init__` again."""
     if isinstance(module, eqx.Module):

@@ -4,7 +4,6 @@ import enum
 import math
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -22,12 +21,12 @@ from .._arguments.values import (
 from .._errors import ArgumentError
 from .._jax.compiling import compiled
 from .._jax.memory import check_square
-from .._jax.trees import is_traced
+from .._jax.trees import Plain, is_traced
 from . import draws
 from .factors import safe_sqrt, semidefinite_root
 
 
-class _Covariance(eqx.Module):
+class _Covariance(Plain):
     def sample(self: Any, count: int, key: PRNGKeyArray) -> Float[Array, "count n"]:
         """Draw from N(0, this covariance)."""
         return self.colour(draws.normal(key, (count, self.variance.size), self.variance.dtype))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
@@ -54,15 +55,19 @@ def semidefinite_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def lower_inverse(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix.
 
-    From 32 rows on, OpenBLAS starts threads for a triangular solve, which fight XLA's own and cost
-    more than a small solve itself. Small matrices are therefore inverted in blocks below that size.
+    From 1,024 unknowns on, OpenBLAS starts threads for a triangular solve, which fight XLA's own
+    and cost more than a small solve itself. Small matrices are therefore inverted in parts.
     """
-    n = L.shape[0]
+    n, k = L.shape[0], (L.shape[0] + 1) // 2
     if n == 1:
         return 1 / L
     if not 32 <= n <= 124:
         return solve_triangular(L, jnp.eye(n, dtype=L.dtype), lower=True)
-    k = n // 2
+    if n * k < 1024:  # two halves of the columns in one batch, which has the least to compile
+        halves = np.stack(np.hsplit(np.eye(n, 2 * k, dtype=L.dtype), 2))
+        batch = jnp.broadcast_to(L, (2, n, n))
+        solved = lax.linalg.triangular_solve(batch, halves, left_side=True, lower=True)
+        return solved.transpose(1, 0, 2).reshape(n, -1)[:, :n]
     top, bottom = lower_inverse(L[:k, :k]), lower_inverse(L[k:, k:])
     return jnp.block([[top, jnp.zeros_like(L[:k, k:])], [-bottom @ (L[k:, :k] @ top), bottom]])
 

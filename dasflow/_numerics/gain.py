@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._jax.trees import Plain
 from .factors import inverse_cholesky, lower_inverse
 from .spectra import inverse_root, is_stiff, principal_axes
 
 
-class Gain(eqx.Module):
+class Gain(Plain):
     """Conditioning of a Gaussian with covariance P = FᵀF on an observation with unit noise.
 
     It is built from S = F Hᵀ R^(-1/2), the factor as the whitened observation sees it, and solves

@@ -18,13 +18,13 @@ from .._data.calendar import (
     year_ratio,
 )
 from .._errors import ArgumentError, warn
-from .._jax.trees import is_traced
+from .._jax.trees import Plain, is_traced
 from .clock import as_times
 
 _CALENDAR_UNITS = [int(unit_of(name).astype(int)) for name in ("month", "year")]
 
 
-class Epoch(eqx.Module):
+class Epoch(Plain):
     """A model's `t0` and `time_unit`. Dates and the unit are in microseconds, dates since 1970.
 
     A known start is static, since float32 would round it as an array leaf.

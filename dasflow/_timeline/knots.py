@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax.trees import replace
+from .._jax.trees import Plain, replace
 from .clock import elapsed, to_clock
 from .inputs import Inputs
 from .interval import Interval, Line
@@ -17,7 +17,7 @@ from .pieces import Pieces
 from .steps import Stepping
 
 
-class Knots(eqx.Module):
+class Knots(Plain):
     """Inputs on a model's clock.
 
     Attributes:

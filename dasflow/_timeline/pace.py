@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax.trees import Plain
 from .clock import advanced, elapsed, from_clock
 from .epoch import Epoch
 from .inputs import Inputs
@@ -21,7 +22,7 @@ from .timeline import CLEAR_GAP, Timeline, status_of
 _SLIVER = 1e-6
 
 
-class Pace(eqx.Module):
+class Pace(Plain):
     """How a kernel moves through time.
 
     Attributes:

@@ -7,14 +7,13 @@ differenced as clocks, and a bad one gives its cycle a status.
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import ArgumentError, Status
-from .._jax.trees import built, is_traced, replace
+from .._jax.trees import Plain, built, is_traced, replace
 from .clock import elapsed, from_clock, relative_error, to_clock
 from .interval import Interval, Moment
 from .pieces import Pieces
@@ -24,7 +23,7 @@ from .steps import Stepping
 CLEAR_GAP = 64
 
 
-class Timeline(eqx.Module):
+class Timeline(Plain):
     """When cycles happen. Each leaf but the table's has a leading time axis, or none for one cycle.
 
     Attributes:

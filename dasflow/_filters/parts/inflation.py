@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import log_softmax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.values import COVARIANCE, FRACTION, POSITIVE, Range, optional, setting
@@ -166,7 +165,7 @@ class AdaptiveInflation(Inflation):
             return -jnp.sum(d**2 / total + jnp.log(total), axis=-1) / 2
 
         nu = forecast.members - 1 if self.confidence is None else self.confidence
-        u, log_prior = _prior_nodes(jnp.asarray(nu, d.dtype))
+        u, log_prior = _prior_nodes(nu, d.dtype)
         log_posterior, average = reweight(log_prior, log_evidence(u))
         chosen = jnp.clip(jnp.log(jnp.sum(jnp.exp(log_posterior + u))), 0, 2 * math.log(_MOST))
         factor = jnp.exp(chosen / 2)
@@ -174,11 +173,18 @@ class AdaptiveInflation(Inflation):
         return stretched(forecast, factor), info
 
 
-def _prior_nodes(nu: Float[Array, ""]) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
-    """Nodes in u = log factor² and their log weights, out to a factor of 20."""
-    width = jnp.minimum(jnp.sqrt(2 / nu), 1)
-    x = jnp.linspace(-math.asinh(4), jnp.arcsinh(6 / width), 32, dtype=nu.dtype)
-    u = width * jnp.sinh(x)  # fine where the prior is
-    on_track = log_softmax(jnp.log(jnp.cosh(x)) - nu / 2 * (u + jnp.exp(-u))) + math.log1p(-_LOST)
-    nodes, weights = (part.astype(nu.dtype) for part in np.polynomial.legendre.leggauss(12))
-    return jnp.append(u, 3 + 3 * nodes), jnp.append(on_track, np.log(_LOST * weights / 2))
+def _prior_nodes(nu: Any, dtype: Any) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
+    """Nodes in u = log factor² and their log weights, out to a factor of 20.
+
+    For a `nu` that is a Python number they are constants, and leave nothing to compile.
+    """
+    xp: Any = np if isinstance(nu, int) else jnp
+    nu = xp.asarray(nu, float if xp is np else dtype)
+    width = xp.minimum(xp.sqrt(2 / nu), 1)
+    x = xp.linspace(-math.asinh(4), xp.arcsinh(6 / width), 32, dtype=nu.dtype)
+    u = width * xp.sinh(x)  # fine where the prior is
+    density = xp.log(xp.cosh(x)) - nu / 2 * (u + xp.exp(-u) - 1)  # near 0 at its peak
+    on_track = density - xp.log(xp.sum(xp.exp(density))) + math.log1p(-_LOST)
+    nodes, weights = (part.astype(u.dtype) for part in np.polynomial.legendre.leggauss(12))
+    both = xp.append(u, 3 + 3 * nodes), xp.append(on_track, np.log(_LOST * weights / 2))
+    return jnp.asarray(both[0], dtype), jnp.asarray(both[1], dtype)

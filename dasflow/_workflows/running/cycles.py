@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.trees import built, is_traced, replace
+from ..._jax.trees import Plain, built, is_traced, replace
 from ..._model.model import Model, epoch_of
 from ..._model.timing import timeline_of
 from ..._timeline.interval import Interval
@@ -19,7 +19,7 @@ from ..cycling.state import RunState, clocks_of
 from .record import Record
 
 
-class Cycles(eqx.Module):
+class Cycles(Plain):
     """The inputs of a run. Every leaf but the timeline's table has a leading time axis.
 
     No array holds NaN, so `jax_debug_nans` stops only at a fault.
