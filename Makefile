@@ -3,10 +3,10 @@ VENV ?= .venv
 # What pip installs: this folder in place, or a built wheel.
 SOURCE ?= -e .
 # The latest release, whose interface must still stand.
-RELEASED = 30f0a19
+RELEASED = f43d024
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all quick lint interface docs pictures
+.PHONY: demo test test-rest test-all quick lint interface docs pictures
 
 demo: $(VENV)/.installed
 	$(BIN)/dasflow run lynx_hare --filter agm --output output \
@@ -15,8 +15,10 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"
 
-test-all: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+test-rest: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+test-all: test test-rest
 
 quick: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m quick

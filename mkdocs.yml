@@ -11,6 +11,7 @@ nav:
       - own-model.md
       - fields.md
       - running.md
+      - kernel.md
       - which-filter.md
       - large.md
       - tuning.md

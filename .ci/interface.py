@@ -6,15 +6,6 @@ import sys
 
 import griffe
 
-# Defaults that changed to correct a result. 60 steps of `tune` often stopped short of the optimum.
-CORRECTED = {("tune", "steps")}
-
-
-def is_corrected(breakage: griffe.Breakage) -> bool:
-    is_default = breakage.kind is griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT
-    return is_default and (breakage.obj.name, breakage.new_value.name) in CORRECTED
-
-
 released = sys.argv[1]
 old = griffe.load_git("dasflow", ref=released, resolve_aliases=True)
 new = griffe.load("dasflow", search_paths=["."], resolve_aliases=True)
@@ -23,7 +14,6 @@ problems = [
     for breakage in griffe.find_breaking_changes(old, new)
     # griffe compares the expressions that attributes are set from, which no caller sees.
     if breakage.kind is not griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
-    and not is_corrected(breakage)
 ]
 
 source = subprocess.check_output(["git", "show", f"{released}:dasflow/_cli/commands.py"], text=True)

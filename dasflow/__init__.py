@@ -90,7 +90,7 @@ from ._workflows.tuning.profile import Profile
 from ._workflows.tuning.tune import tune
 from ._workflows.tuning.tuned import Tuned
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AGM",

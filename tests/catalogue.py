@@ -19,6 +19,11 @@ class Case(NamedTuple):
     is_smooth: bool = True  # its gradient is exact for a fixed key, with no resampling
     needs_additive_noise: bool = False
     is_local: bool = False  # it needs uncorrelated observation errors
+    # How closely its analysis has the Kalman update's mean and variance, where it should.
+    exact_to: tuple[float | None, float | None] = (None, None)
+
+
+EXACT = (1e-9, 1e-9)
 
 
 def repaired_agm(x, members=60):
@@ -53,12 +58,12 @@ def in_units(filter, scale, origin=0.0, order=(0, 1)):
 
 
 CASES = {
-    "Kalman": Case(lambda x: df.Kalman()),
-    "GaussianSum": Case(lambda x: df.GaussianSum()),
-    "ExtendedKalman": Case(lambda x: df.ExtendedKalman(x)),
-    "EnKF": Case(lambda x: df.EnKF(60, x)),
-    "SqrtEnKF": Case(lambda x: df.SqrtEnKF(60, x, rotate=True)),
-    "ETKF": Case(lambda x: df.ETKF(60, x)),
+    "Kalman": Case(lambda x: df.Kalman(), exact_to=EXACT),
+    "GaussianSum": Case(lambda x: df.GaussianSum(), exact_to=EXACT),
+    "ExtendedKalman": Case(lambda x: df.ExtendedKalman(x), exact_to=EXACT),
+    "EnKF": Case(lambda x: df.EnKF(60, x), exact_to=(1e-9, None)),
+    "SqrtEnKF": Case(lambda x: df.SqrtEnKF(60, x, rotate=True), exact_to=EXACT),
+    "ETKF": Case(lambda x: df.ETKF(60, x), exact_to=EXACT),
     "ParticleFilter": Case(lambda x: df.ParticleFilter(60, regularisation=0.5 * x), False),
     "ParticleFilter-optimal": Case(
         lambda x: df.ParticleFilter(
@@ -71,8 +76,8 @@ CASES = {
     "AGM-repaired": Case(repaired_agm, False),
     "EGMF": Case(lambda x: df.EGMF(60, inflation=x)),
     "EGMF-Reich": Case(lambda x: df.EGMF(60, df.Kernels(0.9 * x, shrink=True), df.Reich(6))),
-    "ContinuousEnKF": Case(lambda x: df.ContinuousEnKF(60, x, perturb=True)),
-    "MollifiedEnKF": Case(lambda x: df.MollifiedEnKF(60, 0.1, x)),
+    "ContinuousEnKF": Case(lambda x: df.ContinuousEnKF(60, x, perturb=True), exact_to=(1e-3, None)),
+    "MollifiedEnKF": Case(lambda x: df.MollifiedEnKF(60, 0.1, x), exact_to=(1e-3, 1e-3)),
     "KalmanBucy": Case(lambda x: df.KalmanBucy(60, x)),
     "ExtendedKalmanBucy": Case(lambda x: df.ExtendedKalmanBucy()),
     "RankHistogram": Case(lambda x: df.RankHistogram(60, x)),
@@ -87,7 +92,7 @@ CASES = {
     "LookBack": Case(lambda x: df.LookBack(df.SqrtEnKF(60), 2, inflation=x)),
     "IEnKS": Case(lambda x: df.IEnKS(60, 2, x)),
     "Var4D": Case(lambda x: df.Var4D([0.35 * x, 0.4], 1)),
-    "GridFilter": Case(lambda x: df.GridFilter([-7 * x, -7], [7, 7], 64)),
+    "GridFilter": Case(lambda x: df.GridFilter([-7 * x, -7], [7, 7], 64), exact_to=(1e-2, 1e-2)),
 }
 
 TIMES = 0.5 * np.arange(1, 7)

@@ -24,6 +24,12 @@ def _free_compiled_code():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache_folder(tmp_path_factory):
+    """The command line keeps compiled code in the user's, which a test must leave alone."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
 @pytest.fixture
 def float32():
     """Run as on Colab, with float64 switched off."""
@@ -33,19 +39,22 @@ def float32():
 
 # What is most likely to differ between versions of JAX, NumPy, pandas and xarray.
 QUICK = re.compile(
-    r"test_(cli|layers|plot|read|agencies|store|format2)\.py|README|under_shard_map|checkpoints_resume\[2"
+    r"test_(cli|layers|plot|read|agencies|store|format2|format3)\.py|README|under_shard_map|checkpoints_resume\[2"
     r"|test_follows_the_kalman_filter\[(Kalman|EnKF|LETKF|ParticleFilter|AGM|EGMF|MixtureFilter"
     r"|LookBack|Var4D|GridFilter)\]"
-    r"|test_gradient_under_jit_and_vmap\[(LETKF|MixtureFilter)\]"
+    r"|test_gradient_of_a_step\w+\[(LETKF|MixtureFilter)\]|test_recording\.py"
+    r"|test_kernel\.py::test_(steps_from|an_input|the_models_inputs|unix|a_declared)"
 )
 
 
-# Dear tests, mostly of variants whose main form `make test` checks. `make test-all` adds them.
+# What takes longest to compile, where `make test` checks a main form or a single step.
+# `make test-rest` runs these, and so does CI.
 SLOW = re.compile(
-    r"test_gradient_under_jit_and_vmap\[(ETKF|AGM-repaired|EGMF-Reich|ParticleFilter-optimal"
-    r"|MollifiedEnKF|ContinuousEnKF|GMMDO|GaussianSum|ExtendedKalmanBucy|EGMF|RankHistogram"
-    r"|MaximumEntropy)\]|test_the_same_over_two_processes|closes_over\[options1"
-    r"|smoothers_on_average\[filter1-None"
+    r"test_gradient_under_jit_and_vmap\[(?!(Kalman|EnKF|ParticleFilter|LookBack)\])"
+    r"|test_gradient_of_a_step\w+\[(ETKF|AGM-repaired|EGMF|ParticleFilter-optimal|MollifiedEnKF"
+    r"|ContinuousEnKF|GMMDO|GaussianSum|ExtendedKalmanBucy|RankHistogram|MaximumEntropy"
+    r"|MixtureFilter-local|IEnKS)"
+    r"|test_the_same_over_two_processes|closes_over\[options1|smoothers_on_average\[filter1-None"
     r"|debugging_modes\[filter1|more_than_a_gradient\[optimiser1|bias_the_errors\[window"
     r"|test_do_spread_on_the_flow|test_pair\[(looking_back|sweeping)"
 )

@@ -1,9 +1,23 @@
 import re
+import subprocess
+import sys
 
 import pytest
 
 import dasflow as df
 from dasflow._cli import main
+
+
+def test_a_second_run_finds_its_programs_in_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+
+    def stored():
+        subprocess.run([sys.executable, "-m", "dasflow", "run", "nile"], check=True)
+        return sorted(path.name for path in (tmp_path / "dasflow").iterdir())
+
+    first = stored()
+    assert any("run_cycles" in name for name in first) and stored() == first
 
 
 def test_demo_raises_the_likelihood_and_draws(tmp_path, capsys):

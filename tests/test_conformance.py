@@ -1,7 +1,7 @@
 """What every filter must do. Tests of one filter run together and share compiled code."""
 
-import contextlib
 import re
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -10,8 +10,10 @@ import jax.random as jr
 import numpy as np
 import pytest
 from catalogue import CASES, TIMES, YS, in_units, problem
-from judges import assert_unbiased, central_difference
+from compiling import compiles_nothing
+from judges import assert_unbiased, central_difference, kalman_update
 from numpy.testing import assert_allclose
+from stepping import assert_equals_run
 
 import dasflow as df
 from dasflow._compat import enable_x64
@@ -41,23 +43,6 @@ def assert_same(a, b, units=1.0, tolerance=1e-7):
     assert_allclose(a.variance / np.square(units), b.variance, rtol=10 * tolerance)
 
 
-@contextlib.contextmanager
-def no_tracing():
-    traced = []
-    original = df.Observation.at
-
-    def spy(*args, **kwargs):
-        traced.append(True)
-        return original(*args, **kwargs)
-
-    type.__setattr__(df.Observation, "at", spy)
-    try:
-        yield
-    finally:
-        type.__setattr__(df.Observation, "at", original)
-    assert not traced
-
-
 def test_every_exported_filter_has_a_case():
     exported = {getattr(df, name) for name in df.__all__}
     filters = {c for c in exported if isinstance(c, type) and issubclass(c, df.Filter)}
@@ -67,29 +52,95 @@ def test_every_exported_filter_has_a_case():
     }
 
 
+@jax.jit
+def _stepped(filter, model, ts, ys, key):
+    kernel = df.kernel(filter, model)
+
+    def one(state, row):
+        forecast = kernel.forecast(state, row[0], key=key).estimate
+        state, info = kernel.step(state, *row, key=key)
+        return state, (info, forecast.mean, forecast.cov)
+
+    return jax.lax.scan(one, kernel.init(key=key), (ts, ys))
+
+
+def stepped(case, ys=YS, *, ts=TIMES, key=KEY, **changes):
+    """The last state of a scan over a kernel's steps, their infos, and their forecasts' moments."""
+    state, rows = _stepped(case.make(1.0), problem(case, **changes), ts, ys, key)
+    return state, *rows
+
+
+def test_a_scan_over_steps_equals_assimilate(case):
+    state, infos, *_ = stepped(case)
+    assert_equals_run(state, infos, run(case))
+
+
+def updated(case, mean, cov, y):
+    """By the textbook, with the sensors that are not missing."""
+    H, R = np.eye(2)[~np.isnan(y)], problem(case).observation.noise.cov
+    R = R if R.ndim == 2 else np.diag(R)
+    return kalman_update(mean, cov, H, H @ R @ H.T, y[~np.isnan(y)]) if len(H) else (mean, cov, 0)
+
+
+def test_each_step_is_the_kalman_update_of_its_own_forecast(case):
+    _, infos, means, covs = stepped(case)
+    exact = [updated(case, *map(np.asarray, row)) for row in zip(means, covs, YS, strict=True)]
+    means, variances = np.array([x[0] for x in exact]), np.array([np.diag(x[1]) for x in exact])
+    # Where it samples: 4.5 standard errors for 30 effective members, and kernels that add variance.
+    of_mean, of_variance = case.exact_to
+    assert np.abs((infos.mean - means) / np.sqrt(variances)).max() < (of_mean or 4.5 / 30**0.5)
+    assert np.abs(np.log(infos.variance / variances)).max() < (of_variance or 4.5 * (2 / 30) ** 0.5)
+
+
 def test_follows_the_kalman_filter(case):
     """Loosely: small ensembles, and kernels that add variance. Convergence is tested per filter."""
-    result = run(case)
-    exact = df.assimilate(df.ExtendedKalman(), problem(case), TIMES, YS)
-    assert result.ok and result.mean.shape == result.variance.shape == (6, 2)
-    assert np.all(np.abs(result.mean - exact.mean) < np.sqrt(exact.variance))
-    assert np.all(np.abs(np.log(result.variance / exact.variance)) < np.log(3))
-    assert abs(result.log_likelihood - exact.log_likelihood) < 2
+    euler = np.eye(2) + 0.25 * np.array([[-0.3, 0.8], [-0.8, -0.3]])
+    result, mean, cov, total = run(case), np.array([0.5, -0.2]), np.eye(2), 0
+    assert result.mean.shape == result.variance.shape == (6, 2)
+    for k, y in enumerate(YS):
+        for _ in range(2):
+            mean, cov = euler @ mean, euler @ cov @ euler.T + 0.05 * np.eye(2)
+        mean, cov, evidence = updated(case, mean, cov, y)
+        total += evidence
+        assert np.all(np.abs(result.mean[k] - mean) < np.sqrt(np.diag(cov)))
+        assert np.all(np.abs(np.log(result.variance[k] / np.diag(cov))) < np.log(3))
+    assert abs(result.log_likelihood - total) < 2
 
 
 def test_settings_are_leaves_and_new_values_do_not_recompile(case):
     assert all(eqx.is_array(leaf) for leaf in jax.tree.leaves((case.make(1), problem(case))))
     before = run(case)
-    with no_tracing():
+    with compiles_nothing():
         after = run(case, YS + 1, x=1.1, ts=TIMES + 7, t0=7, noise=0.4, rate=1.2)
     assert not np.allclose(before.mean, after.mean)
 
 
+def with_rate(model, rate):
+    return eqx.tree_at(lambda m: m.dynamics.drift.matrix, model, replace_fn=lambda A: rate * A)
+
+
+def test_gradient_of_a_step_equals_finite_differences(case):
+    """With its key fixed one step is smooth, also in a filter that resamples."""
+
+    def score(settings, y):
+        kernel = df.kernel(case.make(settings[0]), with_rate(problem(case), settings[1]), every=0.5)
+        info = kernel.step(kernel.init(key=KEY), 0.5, y, key=KEY)[1]
+        return info.log_likelihood + info.mean[0] + info.variance[1]
+
+    with jax.numpy_dtype_promotion("strict"):
+        both = jax.jit(jax.value_and_grad(score))
+        slopes = np.array([both(np.array([1.1, 1.0]), y)[1] for y in YS[:3]])
+        differences = [
+            [central_difference(lambda h: both([1.1, 1.0] + h * e, y)[0], 0) for e in np.eye(2)]  # noqa: B023
+            for y in YS[:3]  # all entries, some, and none
+        ]
+    assert_allclose(slopes, differences, rtol=1e-4, atol=1e-6)
+    assert slopes[:, 1].all()
+
+
 def test_gradient_under_jit_and_vmap(case):
     def loss(x, rate, ys):
-        model = problem(case)
-        matrix = rate * model.dynamics.drift.matrix
-        model = eqx.tree_at(lambda m: m.dynamics.drift.matrix, model, matrix)
+        model = with_rate(problem(case), rate)
         return df.assimilate(case.make(x), model, TIMES, ys, key=KEY).log_likelihood
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(loss, (0, 1)), (0, None, None)))
@@ -98,6 +149,7 @@ def test_gradient_under_jit_and_vmap(case):
     plain = [run(case, x=x).log_likelihood for x in (1.0, 1.1)]
     assert_allclose(values, plain, rtol=1e-8)
     assert np.isfinite(by_setting).all() and np.isfinite(by_rate).all() and by_rate.all()
+    assert by_setting.all() == (plain[0] != plain[1])  # some filters have no setting
     if case.is_smooth:
         slope = central_difference(lambda x: run(case, x=x).log_likelihood, 1.1)
         assert_allclose(by_setting[1], slope, rtol=1e-4, atol=1e-6)
@@ -210,11 +262,18 @@ def test_an_empty_observation_in_mid_interval_changes_nothing(case):
     if isinstance(case.make(1.0), df.Var4D):
         pytest.skip("its background applies one row back, wherever that is")
     errors, kept = [], np.array([0, 1, 3, 4, 5])
+
+    def summary(infos, rows):
+        total = np.sum(infos.log_likelihood)
+        mean, variance = np.asarray(infos.mean)[rows], np.asarray(infos.variance)[rows]
+        return SimpleNamespace(mean=mean, variance=variance, log_likelihood=total)
+
     for seed in range(24):
         ys, settings = drawn(seed)
-        whole, without = run(case, ys, **settings), run(case, ys[kept], ts=TIMES[kept], **settings)
-        rows = lambda r: (r.mean, r.variance)  # noqa: E731
-        errors.append(differences(eqx.tree_at(rows, whole, replace_fn=lambda x: x[kept]), without))
+        # The empty row goes to the end, so that both runs have one shape and share their code.
+        without = stepped(case, ys[[*kept, 2]], ts=np.append(TIMES[kept], 3.5), **settings)[1]
+        whole = stepped(case, ys, **settings)[1]
+        errors.append(differences(summary(whole, kept), summary(without, np.arange(5))))
     # The grid drops the ripples below zero after each forecast.
     assert_same_law(case, errors, 1e-4 if isinstance(case.make(1.0), df.GridFilter) else 1e-7)
 

@@ -1,5 +1,6 @@
 """Run the code in the README, the manual and the notebooks, in float32 as on Colab."""
 
+import inspect
 import json
 import re
 import sys
@@ -7,6 +8,7 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import dasflow as df
@@ -29,6 +31,69 @@ PAGES = [
 ]
 
 
+def error(estimate, truth):
+    return np.sqrt(np.mean((np.asarray(estimate) - np.asarray(truth)) ** 2))
+
+
+# What each page says that it shows, in its own variables. On the Nile, Durbin and Koopman (2012)
+# find the variances 15099 and 1469. In a twin, a filter must beat the data that it is given.
+CLAIMS = {
+    "README": lambda fit: np.allclose(list(fit.params.values()), [1469, 15099], rtol=0.05),
+    "architecture": lambda result, truth, ys: error(result.mean, truth) < error(ys, truth),
+    "bayes": lambda exact: np.quantile(exact[:, 0], 0.05) < 15099 < np.quantile(exact[:, 0], 0.95),
+    "dapper": lambda result, truth, ys: error(result.mean, truth) < error(ys, truth),
+    "fields": lambda result, truth: error(result.mean[-1], truth[-1]) < error(0, truth[-1]) / 2,
+    "files": lambda later, result: np.allclose(later.variance, result.variance[-1] + 0.2**2),
+    "kernel": lambda infos, result, closed, free, learned: (
+        np.allclose(infos.mean, result.mean, atol=1e-4)
+        and closed < 0.5 * free
+        and abs(learned - 0.8) < 0.1
+    ),
+    "large": lambda result, truth, ys: error(result.mean, truth) < error(ys, truth) / 2,
+    "models": lambda result: abs(result.mean[-1, 0] - 2.5) < 0.1**0.5,
+    "own-model": lambda posterior, members: (
+        error(
+            posterior.mean, members.mean() + (0.7 - members.mean()) / (1 + 1 / members.var(ddof=1))
+        )
+        < 1e-5
+    ),
+    "running": lambda exact, truth, result, ys: (
+        error(exact.mean, truth) < error(result.mean, truth) < error(ys, truth)
+    ),
+    "sweeps": lambda table: table.rmse.min() < 2**0.5,
+    "troubleshooting": lambda result: df.diagnose(result, plot=False).problems,
+    "tuning": lambda tuned, gradient: (
+        np.allclose(list(tuned.params.values()), [15099, 1469], rtol=0.05) and gradient > 0
+    ),
+    "which-filter": lambda result, truth: error(result.mean[20:], truth[20:]) < 0.5**0.5,
+    "1_first_filter": lambda result, record: (
+        error(result.mean[8:13, 1], np.log(record.values[8:13, 1]))
+        < np.log(record.values[:, 1]).std()
+    ),
+    "2_when_the_enkf_fails": lambda results: (
+        error(results["EGMF"].mean, results["exact"].mean) < results["exact"].variance.mean() ** 0.5
+    ),
+    "3_tuning_by_gradient": lambda tuned: tuned.loss < tuned.history["loss"][0],
+    "4_a_batch_experiment": lambda medians: medians.min() < 2**0.5,
+    "5_gmm_do": lambda state, mixture: np.allclose(
+        np.cov(state.coefficients.T, bias=True), mixture.cov, atol=0.02 * mixture.cov.max()
+    ),
+    "6_your_own": lambda tuned: (
+        abs(tuned.model.dynamics.drift.friction - 0.3) < 0.7
+        and tuned.loss < tuned.history["loss"][0]
+    ),
+    "7_influenza": lambda fit: (
+        1.67 < fit.params["infection"] < 2.37 and 0.459 < fit.params["recovery"] < 0.616
+    ),
+    "8_sea_surface": lambda rmse, estimates, scored: (
+        rmse(estimates["the filter"], scored) < rmse(estimates["climatology"], scored)
+    ),
+    "9_turbulence": lambda result, truth: (
+        error(result.mean[-1], truth[-1]) < error(result.mean[0] * 0, truth[-1])
+    ),
+}
+
+
 @pytest.mark.parametrize("path", [p for p in PAGES if code_of(p)], ids=lambda path: path.name)
 def test_page_runs_and_its_results_are_sound(path, float32, tmp_path, monkeypatch):
     for name in EXTRAS:  # or a notebook would install it
@@ -42,7 +107,8 @@ def test_page_runs_and_its_results_are_sound(path, float32, tmp_path, monkeypatc
     for number in plt.get_fignums():
         plt.figure(number).canvas.draw()
     plt.close("all")
-    assert all(value.ok for value in scope.values() if isinstance(value, df.Result))
+    claim = CLAIMS[path.stem]
+    assert claim(*(scope[name] for name in inspect.signature(claim).parameters))
 
 
 def test_reference_lists_every_public_name():

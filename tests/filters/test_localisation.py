@@ -2,7 +2,7 @@ import jax
 import jax.random as jr
 import numpy as np
 import pytest
-from judges import central_difference, gaspari_cohn, kalman_update
+from judges import assert_unbiased, central_difference, gaspari_cohn, kalman_update
 from numpy.testing import assert_allclose
 
 import dasflow as df
@@ -19,13 +19,26 @@ def ring(radius, **options):
 
 @pytest.mark.parametrize("kind", [df.LETKF, df.SqrtEnKF, df.EnKF])
 def test_each_variable_gets_the_kalman_update_with_tapered_precision(kind):
-    posterior = df.analyse(kind(10, localisation=ring(2.0)), X, EVERY_OTHER, Y, key=KEY)
+    def analyse(key):
+        return df.analyse(kind(10, localisation=ring(2.0)), X, EVERY_OTHER, Y, key=key)
+
+    posterior = analyse(KEY)
+    variances = np.array(
+        [analyse(jr.key(seed)).variance for seed in range(200 * (kind is df.EnKF))]
+    )
     for i in range(12):
         rho = gaspari_cohn(np.abs((np.arange(0, 12, 2) - i + 6) % 12 - 6) / 2)
         H, R = np.eye(12)[::2][rho > 0], np.diag(0.5 / rho[rho > 0])
         mean, cov, _ = kalman_update(X.mean(axis=0), np.cov(X.T), H, R, Y[rho > 0])
         assert_allclose(posterior.mean[i], mean[i], atol=1e-10)
-        assert kind is df.EnKF or np.isclose(posterior.variance[i], cov[i, i])
+        if kind is not df.EnKF:
+            assert_allclose(posterior.variance[i], cov[i, i])
+            continue
+        # Its perturbations have the true noise, not the tapered one. On average they leave:
+        P = np.cov(X.T)
+        gain = np.linalg.solve(H @ P @ H.T + R, H @ P[i])
+        kept = np.eye(12)[i] - gain @ H
+        assert_unbiased(variances[:, i], kept @ P @ kept + 0.5 * gain @ gain)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from types import SimpleNamespace
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
@@ -329,8 +328,8 @@ import sys, jax, numpy as np, dasflow as df
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.config.update("jax_disable_most_optimizations", True)
-misses = []
-jax.monitoring.register_event_listener(lambda name, **_: misses.append(name.endswith("cache_misses")))
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
 rate, key, ts = float(sys.argv[2]), jax.random.key(0), np.arange(1.0, 4)
 drift = lambda t, x, u, dt: {"a": u[0] * dt - rate * x["a"], "b": x["a"]}
 model = df.Model(
@@ -340,7 +339,7 @@ model = df.Model(
 ys = df.simulate(model, ts, key=key)[1]
 df.assimilate(df.EnKF(4), model, ts, ys, key=key)
 df.loss(df.EnKF(4), model, ts, ys, key=key)
-print(sum(misses))
+print(sum(name.endswith("cache_misses") for name in events))
 """
 
 

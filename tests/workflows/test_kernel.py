@@ -1,4 +1,4 @@
-"""The public kernel: its steps against a dense Kalman filter, and its loops against `assimilate`."""
+"""The public kernel: steps against a dense Kalman filter, and loops against `assimilate`."""
 
 import equinox as eqx
 import jax

@@ -1,0 +1,23 @@
+"""A stored file of format 3, which every release must open. Never write it again."""
+
+from pathlib import Path
+
+import jax.random as jr
+import numpy as np
+from numpy.testing import assert_allclose
+
+import dasflow as df
+
+FILE, KEY = Path(__file__).parent / "format3/kernel.nc", jr.key(0)
+
+
+def looking_back():
+    dynamics = df.Map(lambda t, x, u: 0.5 * x + u)
+    model = df.Model(dynamics, df.Observation(noise=1.0), df.Ensemble([-2.0, 0.0, 2.0]))
+    return df.kernel(df.LookBack(df.SqrtEnKF(3), 1, 1), model)
+
+
+def test_a_state_after_a_forecast_with_a_held_input_opens_and_is_analysed():
+    """The forecast to t = 1 with u = 3 is N(3, 1). The analysis must run it again with that u."""
+    state, info = looking_back().analyse(df.load(FILE), 5.0, key=KEY, u=np.zeros(1))
+    assert_allclose([info.mean[0], info.variance[0], state.time, state.cycles], [4, 0.5, 1, 1])
