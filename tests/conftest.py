@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 
@@ -11,6 +12,9 @@ matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 # The tests are short runs, whose time goes to compiling.
 jax.config.update("jax_disable_most_optimizations", True)
+# Tracing makes many small objects. Collecting them less often saves a sixth of the time.
+gc.freeze()
+gc.set_threshold(100_000, 20, 100)
 if jax.__version__.startswith("0.10."):  # later versions have dropped the first flag
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + (
         " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -22,6 +26,7 @@ def _free_compiled_code():
     """Thousands of live executables would exhaust the process's memory mappings."""
     yield
     jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -57,6 +62,8 @@ SLOW = re.compile(
     r"|test_the_same_over_two_processes|closes_over\[options1|smoothers_on_average\[filter1-None"
     r"|debugging_modes\[filter1|more_than_a_gradient\[optimiser1|bias_the_errors\[window"
     r"|test_do_spread_on_the_flow|test_pair\[(looking_back|sweeping)"
+    r"|results_are_sound\[(5_gmm|7_influenza|bayes)|test_rescues_a_diverged|test_network_in_the_model"
+    r"|within_sampling_noise_of_the_exact_posterior\[(1-3-1-1|2-5-2-1|10-5-4-1)\.0"
 )
 
 

@@ -1,5 +1,6 @@
 """What every filter must do. Tests of one filter run together and share compiled code."""
 
+import gc
 import re
 from types import SimpleNamespace
 
@@ -28,6 +29,7 @@ KEY = jr.key(0)
 def case(request):
     yield CASES[request.param]
     jax.clear_caches()
+    gc.collect()
 
 
 def run(case, ys=YS, *, x=1.0, ts=TIMES, throw=True, key=KEY, **changes):

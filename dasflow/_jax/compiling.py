@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._compat import checks_varying_axes, without_axis_checks
-from .shards import on_each_shard
+from .shards import on_each_shard, untracked
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,7 +34,8 @@ class compiled(Generic[P, T]):
 
     def __call__(self, *args: P.args, **_: P.kwargs) -> T:
         if checks_varying_axes():
-            return on_each_shard(lambda: self._jitted(*_split(args)))
+            arrays, others, structure = _split(args)
+            return on_each_shard(lambda: self._jitted(untracked(arrays), others, structure))
         return self._jitted(*_split(args))
 
     def shapes(self, *args: P.args, **_: P.kwargs) -> T:

@@ -26,6 +26,22 @@ def on_each_shard(fn: Callable[[], T]) -> T:
     return _call(_varying(closed, axes), axes)
 
 
+def untracked(arrays: T) -> T:
+    """Inside `on_each_shard`, the same arrays without the mark that says where they differ.
+
+    Any operation drops it there. Else a loop that starts from one of them would change its type.
+    """
+
+    def copied(x: Any) -> Any:
+        if jnp.issubdtype(x.dtype, jax.dtypes.prng_key):
+            return jax.random.wrap_key_data(
+                copied(jax.random.key_data(x)), impl=jax.random.key_impl(x)
+            )
+        return jax.lax.select(True, x, x)
+
+    return jax.tree.map(copied, arrays)
+
+
 def _varying(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(lambda x: as_varying(x, axes) if eqx.is_array(x) else x, tree)
 

@@ -112,7 +112,7 @@ class Job:
             jr.key_data(plan.key),
             str(jr.key_impl(plan.key)),
             objectives,
-            plan.draws_twins,
+            bool(plan.draws_twins),
             plan.repeats,
             plan.burn_in,
         )

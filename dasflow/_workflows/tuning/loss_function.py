@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from typing import Any, Self
 
 import equinox as eqx
@@ -15,11 +16,13 @@ from ..._jax.compiling import compiled
 from ..._jax.memory import bytes_of
 from ..._jax.recording import Recording, recording_of
 from ..._jax.threads import one_blas_thread
-from ..._model.calls import Frame
 from ..._model.flat import FlatModel, flat_model_in
+from ..._model.model import frame_of
 from ..cycling.cycle import first_estimate
 from ..paths.lookup import Setup
-from .loss import Run, exact_loss, windowed_loss
+from ..running.arguments import largest_side
+from ..running.record import Record
+from .loss import Run, exact_loss, plan_runs, windowed_loss
 from .parameters import Parameters, Values
 from .transforms import Whole
 
@@ -34,22 +37,53 @@ class Terms:
     """The terms of a loss.
 
     Attributes:
-        setup: gives the filter, the flat model and the log prior for the free variables.
-        runs: at the starting values.
-        cycles: how many count towards it, over all the records.
-        side: that of the largest matrix which a run factorises.
+        given: the filter and the model at the `start`.
+        options: those of `plan_runs` that follow the records.
         evaluations: how often the loss was found, with or without its gradient.
     """
 
     parameters: Parameters
-    setup: Recording
-    runs: list[Run]
+    given: Setup
+    start: Values
+    records: list[Record]
+    options: dict[str, Any]
     window: int | None
-    burn_in: int
-    cycles: int
     is_likelihood: bool
-    side: int
     evaluations: int = 0
+
+    @functools.cached_property
+    def runs(self) -> list[Run]:
+        """At the starting values."""
+        return plan_runs(*self.given, self.records, **self.options, is_fixed=False)
+
+    @functools.cached_property
+    def setup(self) -> Recording:
+        """Gives the filter, the flat model and the log prior for the free variables.
+
+        The user's functions are read once, and then count as data.
+        """
+        parameters, given = self.parameters, self.given._replace(filter=self.runs[0].filter)
+        frame = frame_of(given.model, self.records[0].inputs)
+
+        def setup(free: Values) -> tuple[Filter, FlatModel, Array]:
+            values = parameters.to_values(free)
+            filter, model = parameters.applied(given, values)
+            return filter, flat_model_in(model, frame), parameters.log_prior(values)
+
+        return recording_of(setup, parameters.to_free(self.start), owner=(parameters, given))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Recordings cannot be pickled, so they are made again."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    @property
+    def burn_in(self) -> int:
+        return int(self.options["burn_in"])
+
+    @property
+    def cycles(self) -> int:
+        """How many count towards it, over all the records."""
+        return sum(record.times.size - self.burn_in for record in self.records)
 
     @property
     def has_windows(self) -> bool:
@@ -82,7 +116,7 @@ class Terms:
         self.evaluations += 1
         cycles, options = np.asarray(self.cycles, np.float32), (of_run, self.window, self.burn_in)
         runs = [run._replace(filter=None, model=None) for run in self.runs]  # type: ignore[arg-type]
-        with one_blas_thread(self.side):
+        with one_blas_thread(largest_side(*self.given)):
             terms = [of_term(free, self.setup, run, cycles, *options) for run in runs]
             total = jax.tree.map(lambda first, *rest: sum(rest, first), *terms)
             return jax.block_until_ready(total)
@@ -218,17 +252,6 @@ class LossFunction:
 
 def _flat(tree: Any) -> np.ndarray:
     return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
-
-
-def recorded_setup(parameters: Parameters, given: Setup, frame: Frame, start: Values) -> Recording:
-    """The `setup` of `Terms`. The user's functions are read once, and then count as data."""
-
-    def setup(free: Values) -> tuple[Filter, FlatModel, Array]:
-        values = parameters.to_values(free)
-        filter, model = parameters.applied(given, values)
-        return filter, flat_model_in(model, frame), parameters.log_prior(values)
-
-    return recording_of(setup, parameters.to_free(start), owner=(parameters, given))
 
 
 def _term(

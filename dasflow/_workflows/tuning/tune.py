@@ -12,9 +12,9 @@ from jaxtyping import PRNGKeyArray
 from ..._arguments.values import size
 from ..._errors import ArgumentError, DasflowError, RunError, warn
 from ..._filters.base import Filter
-from ..._model.model import Model, frame_of
+from ..._model.model import Model
 from ..paths.lookup import Setup
-from ..running.arguments import check_pair, largest_side
+from ..running.arguments import check_pair
 from ..running.assimilate import run_record
 from ..running.driver import Keep
 from ..running.failures import finished
@@ -22,8 +22,7 @@ from ..running.objectives import Objective
 from ..running.progress import progress_bar
 from ..running.record import as_records
 from .history import History
-from .loss import plan_runs
-from .loss_function import LossFunction, Point, Terms, recorded_setup
+from .loss_function import LossFunction, Point, Terms
 from .optimum import Optimum
 from .paraboloid import MOST_VARIABLES
 from .parameters import parameters_of
@@ -101,17 +100,14 @@ def tune(
     )
     check_pair(*given)
     records = as_records(given.model, ts, ys, truth, inputs)
-    runs = plan_runs(*given, records, key, objective, burn_in, repeats, is_fixed=False)
     is_likelihood = isinstance(objective, str) and objective == "likelihood"
     if priors and not is_likelihood:
         raise ArgumentError("`priors` need `objective='likelihood'`.")
     steps = None if steps is None else size(steps, "steps")
     window = None if window is None else size(window, "window")
-    cycles = sum(run.cycles.numbers.size - int(burn_in) for run in runs[: len(records)])
-    side = largest_side(*given)
-    prepared = given._replace(filter=runs[0].filter)
-    setup = recorded_setup(parameters, prepared, frame_of(given.model, records[0].inputs), first)
-    terms = Terms(parameters, setup, runs, window, int(burn_in), cycles, is_likelihood, side)
+    options = {"key": key, "objective": objective, "burn_in": burn_in, "repeats": repeats}
+    terms = Terms(parameters, given, first, records, options, window, is_likelihood)
+    runs, cycles = terms.runs, terms.cycles
 
     function = LossFunction(terms, first)
     if function.size == 0:
