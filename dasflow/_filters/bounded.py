@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -25,23 +26,30 @@ class Bounded(Filter):
 
     The model and the results keep their own units. A member that the prior or the model's noise
     puts outside a bound is reflected back in. Settings of the inner filter that have units, such as
-    additive inflation or a climate, apply to the logarithms.
+    additive inflation or a climate, apply to the logarithms. An analysis that would overshoot the
+    data, as a straight line in logarithms does for a flood, is redone by pseudo-observations.
 
     Args:
         filter: an ensemble filter. To look back too, put `LookBack` around `Bounded`.
         low: a scalar, or one bound for each variable. -inf leaves a variable open on that side.
         high: the same for the upper side.
+        clip: analyse in the model's own units instead, and put what lies outside on the bound. That
+            suits a store that is often exactly empty or full.
     """
 
     filter: EnsembleFilter
     low: Float[Array, "..."]
     high: Float[Array, "..."]
+    clip: bool = eqx.field(static=True, default=False)
 
-    def __init__(self, filter: EnsembleFilter, low: Any = 0.0, high: Any = np.inf):
+    def __init__(
+        self, filter: EnsembleFilter, low: Any = 0.0, high: Any = np.inf, *, clip: bool = False
+    ):
         if isinstance(filter, Filter) and filter.looks_back:
             raise ArgumentError("`Bounded` goes inside: LookBack(Bounded(filter, low, high)).")
         self.filter = instance(filter, "filter", EnsembleFilter, "EnKF(members=40)")
         self.low, self.high = to_float(low, "low"), to_float(high, "high")
+        self.clip = bool(clip)
         shapes = {self.low.shape, self.high.shape} - {()}
         if len(shapes) > 1 or not (is_traced((low, high)) or np.all(np.less(self.low, self.high))):
             raise ArgumentError(f"`low` must be below `high` everywhere, but got {low} and {high}.")
@@ -72,7 +80,7 @@ class Bounded(Filter):
 
     @property
     def _as_wrapped(self) -> Wrapped:
-        return Wrapped(self.filter, Bounds(self.low, self.high))
+        return Wrapped(self.filter, Bounds(self.low, self.high, self.clip))
 
     def _make_smoother(self, lag: int | None) -> Smoother:
         return ensemble_smoother(self, self._as_wrapped, lag)

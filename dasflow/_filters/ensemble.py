@@ -105,7 +105,7 @@ class EnsembleFilter(Filter):
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         """`update` for any likelihood. One that whitens gets Gaussian pseudo-observations."""
-        if measurement.likelihood is not None and self._whitens(prior, measurement, key):
+        if not measurement.is_gaussian and self._whitens(prior, measurement, key):
             return self.update_as_gaussian(prior, measurement, key=key)
         return self.update(prior, measurement, key=key)
 

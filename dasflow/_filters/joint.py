@@ -4,20 +4,27 @@ It takes the members out of their bounds, inflates them, updates them together w
 columns that the wrapper sets beside them, and relaxes them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._distributions.ensemble import Ensemble
 from .._errors import ArgumentError
+from .._jax.loops import either
+from .._jax.trees import built
 from .._measurements.measurement import Measurement
 from .._model.dynamics.transition import Transition
 from .._model.model import Model
 from .base import Info
 from .parts.bounds import Bounds
 from .parts.inflation import stretched
+
+# An analysis that passes the data by this many of their standard deviations has overshot.
+_FAR = 3.0
 
 Update = Callable[[Ensemble, Measurement], tuple[Ensemble, Info]]
 
@@ -68,7 +75,7 @@ class Wrapped(NamedTuple):
         """
         free, seen = self.free(state), self.bounds.seen_from_free(measurement)
         if update is None:
-            return self.filter.analyse(free, seen, key=key)
+            return self._guarded(functools.partial(self.filter.analyse, key=key), free, seen)
         widened = free if factor is None else stretched(free, measurement.inflation_due(factor))
         inflated, of_inflation = self.filter.before_update(widened, seen, key=key)
         joint, info = update(inflated, seen)
@@ -85,7 +92,37 @@ class Wrapped(NamedTuple):
         n = members.particles.shape[1]
         joint = members.with_particles(jnp.hstack([members.particles, others]))
         filter = self.filter.for_copies(joint.particles.shape[1] // n)
-        return filter.condition(joint, seen.through(lambda z: z[:n]), key=key)
+        seen = seen.through(lambda z: z[:n])
+        return self._guarded(functools.partial(filter.condition, key=key), joint, seen)
+
+    def _guarded(self, update: Update, free: Ensemble, seen: Measurement) -> tuple[Ensemble, Info]:
+        """An update of logarithms, redone on a warped scale if it overshoots the data."""
+        first = update(free, seen)
+        only_weights = self.filter.is_weighted and not self.filter.needs_gaussian_errors
+        if not self.bounds.bends or only_weights:
+            return first
+        is_bad = _overshoots(seen, *lax.stop_gradient((free, first[0])))
+        return either(
+            is_bad, lambda: update(free, seen._with_errors(is_warped=True)), lambda: first
+        )
+
+
+def _overshoots(measurement: Measurement, before: Ensemble, after: Ensemble) -> Bool[Array, ""]:
+    """Whether an entry went well past its observed value, or spread well beyond its noise."""
+    old, new = (
+        built(Ensemble, particles=measurement.predict_all(x.particles), log_weights=x.log_weights)
+        for x in (before, after)
+    )
+    start, end = old.mean, new.mean
+    deviations = jnp.sqrt(measurement.noise.variance)
+    if measurement.likelihood is not None and not measurement.likelihood.has_scale:
+        deviations = jnp.abs(measurement.y - start) / 10  # it has no noise to go by
+    low, high = jnp.minimum(start, measurement.y), jnp.maximum(start, measurement.y)
+    is_between = (end > low - _FAR * deviations) & (end < high + _FAR * deviations)
+    is_between &= new.variance <= jnp.maximum(old.variance * 2, (_FAR * deviations) ** 2)
+    if measurement.period is not None:
+        is_between |= measurement.period > 0
+    return jnp.any(~is_between if measurement.seen is None else measurement.seen & ~is_between)
 
 
 def without_moments(info: Info) -> Info:

@@ -9,36 +9,40 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from .._jax.trees import replace
+from .._jax.trees import Plain, replace
 from .._numerics import draws
 from .._numerics.covariance import Covariance, Dense, Singular, as_covariance, normal_log_density
 from .._numerics.gain import Gain, Spectrum, axes_of, spectrum
 from .likelihoods import Likelihood
 
 
-class _Errors(NamedTuple):
+class _Errors(Plain):
     """What a measurement knows of its errors beyond `noise`.
 
     Attributes:
         full: their covariance with the missing entries.
         of_state: a function that gives that for one state, if it depends on the state.
-        tempering: the likelihood's power, and the log of the factor that it gains.
+        tempering: the likelihood's power, unless the noise's covariance was widened for it.
+        is_warped: whether even Gaussian errors get pseudo-observations, of a `Warp` of the entries.
+        has_sizes: whether a second half of the entries observes the noise's size in the first.
     """
 
     full: Covariance
     of_state: Callable[[Array], Covariance] | None = None
-    tempering: tuple[Array, Array] | None = None
+    tempering: Array | None = None
+    is_warped: bool = eqx.field(static=True, default=False)
+    has_sizes: bool = eqx.field(static=True, default=False)
 
 
 class _Known(NamedTuple):
     """What was worked out for the members already.
 
     Attributes:
-        predicted: what `predict_all` gives, whatever the members.
+        later: what the members have become, and the measurement of those.
         axes: the principal axes of their whitened anomalies.
     """
 
-    predicted: Float[Array, "member obs"] | None = None
+    later: tuple[Float[Array, "member state"], "Measurement"] | None = None
     axes: tuple[Array, Array] | None = None
 
 
@@ -118,6 +122,12 @@ class Measurement(eqx.Module):
         return isinstance(self._errors.full, Singular)
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether the errors are Gaussian with one covariance for all states."""
+        errors = self._errors
+        return self.likelihood is None and errors.of_state is None and not errors.is_warped
+
+    @property
     def count(self) -> Float[Array, ""]:
         """The number of entries observed."""
         return jnp.sum(self.masked(jnp.ones_like(self.y)))
@@ -143,13 +153,12 @@ class Measurement(eqx.Module):
 
     def predict_all(self, particles: Float[Array, "member state"]) -> Float[Array, "member obs"]:
         """The same for each member, with angles on one turn."""
-        if self._known.predicted is not None:
-            return self._known.predicted
+        self, particles = self._of_observed(particles)
         return self._unwrap(jax.vmap(self.predict)(particles))
 
     def predicting(self, later: Float[Array, "member state"]) -> "Measurement":
         """For an ensemble at an earlier time, whose members have become these."""
-        return replace(self, _known=_Known(self.predict_all(later)))
+        return replace(self, _known=_Known((later, replace(self, _known=_Known()))))
 
     def with_values(self, y: Array, variance: Array, centre: Array) -> "Measurement":
         """Other values with Gaussian errors. Angles count from `centre`, and `y` does not wrap."""
@@ -159,17 +168,16 @@ class Measurement(eqx.Module):
 
         operator = self.operator if self.period is None else unwrapped
         new = replace(self, y=self.masked(y), operator=operator, period=None, likelihood=None)
-        new = replace(new, _errors=_Errors(self.noise), _known=self._known._replace(axes=None))
+        new = replace(new, _errors=_Errors(self.noise), _known=_Known())
         return new.with_noise(as_covariance(variance, y.size, "noise", definite=True))
 
     def tempered(self, share: Float[Array, ""]) -> tuple["Measurement", Float[Array, ""]]:
         """The measurement whose likelihood is c times this one's to a power, and log c."""
-        if self.likelihood is not None:
-            return self._with_errors(tempering=(share, 0 * share)), 0 * share
+        if not self.is_gaussian:
+            return self._with_errors(tempering=share), 0 * share
         log_peak = normal_log_density(0 * share, self.noise.half_log_det, self.count)
         log_c = (1 - share) * log_peak + self.count * jnp.log(share) / 2
-        wider = self.with_noise(self._errors.full.scaled(1 / share))
-        return wider._with_errors(tempering=(share, log_c)), log_c
+        return self.with_noise(self._errors.full.scaled(1 / share)), log_c
 
     def variances_at(self, particles: Float[Array, "member state"]) -> Float[Array, "#member obs"]:
         """The noise's variance in every entry: one row, or one for each member if they differ."""
@@ -294,28 +302,33 @@ class Measurement(eqx.Module):
 
     def log_likelihood(self, x: Float[Array, " state"]) -> Float[Array, ""]:
         """log p(y | x) for one state."""
-        if self._errors.of_state is not None:
-            own = self.with_noise(self._errors.of_state(x))._with_errors(
-                of_state=None, tempering=None
-            )
-            share, log_c = self._errors.tempering or (1, 0)
-            return share * own.log_likelihood(x) + log_c
+        errors = self._errors
+        own = self if errors.of_state is None else self.with_noise(errors.of_state(x))
         if self.likelihood is not None:
-            return jnp.sum(self.log_densities(self.predict(x)[None]))
-        distance = jnp.sum(self.innovation(x) ** 2)
-        return normal_log_density(distance, self.noise.half_log_det, self.count)
+            return jnp.sum(own.log_densities(own.predict(x)))
+        distance = jnp.sum(own.innovation(x) ** 2)
+        value = normal_log_density(distance, own.noise.half_log_det, self.count)
+        return value if errors.tempering is None else errors.tempering * value
 
-    def log_densities(self, predicted: Float[Array, "row obs"]) -> Float[Array, "row obs"]:
-        """The `likelihood` of each entry, for rows of h(x). That of a missing one is zero."""
-        assert self.likelihood is not None
-        y, scale = self.y, jnp.sqrt(self.noise.variance)
+    def log_densities(
+        self, predicted: Float[Array, "... obs"], variances: Float[Array, "... obs"] | None = None
+    ) -> Float[Array, "... obs"]:
+        """The log density of each entry by itself, for rows of h(x). That of a missing one is zero.
+
+        `variances` stand in for the noise's own.
+        """
+        y, scale = self.y, jnp.sqrt(self.noise.variance if variances is None else variances)
         if self.period is not None:
             predicted = y - self._wrap(y - predicted)
         if self.seen is not None:  # 1 is a valid count, rate and positive value
             predicted, y = (jnp.where(self.seen, value, 1) for value in (predicted, y))
-        values = jax.vmap(self.likelihood.log_density, (None, 0, None))(y, predicted, scale)
+        if self.likelihood is None:
+            values = normal_log_density(((y - predicted) / scale) ** 2, jnp.log(scale), 1)
+        else:
+            each = jnp.vectorize(self.likelihood.log_density, signature="(m),(m),(m)->(m)")
+            values = each(y, predicted, scale)
         tempering = self._errors.tempering
-        return self.masked(values if tempering is None else tempering[0] * values)
+        return self.masked(values if tempering is None else tempering * values)
 
     def log_evidence(self, gain: Gain, d: Float[Array, "... obs"]) -> Float[Array, "..."]:
         """log N(y; Hm, HPHᵀ + R) for a Gaussian with this `gain` and innovation `d`."""
@@ -331,7 +344,11 @@ class Measurement(eqx.Module):
         return normal_log_density(jnp.sum(d**2 / total), half_log_det, self.count)
 
     def _with_errors(self, **changes: Any) -> "Measurement":
-        return replace(self, _errors=self._errors._replace(**changes))
+        return replace(self, _errors=replace(self._errors, **changes))
+
+    def _of_observed(self, particles: Array) -> tuple["Measurement", Array]:
+        """The members that the operator acts on, with their measurement. See `predicting`."""
+        return (self, particles) if self._known.later is None else self._known.later[::-1]
 
     def _wrap(self, difference: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         """The shortest way round, for the entries that have a period."""

@@ -53,11 +53,9 @@ def test_noise_that_depends_on_the_state():
     weights = stats.norm.pdf(x, 1, 0.5**0.5) * stats.norm.pdf(0.3, x, (0.1 + x**2) ** 0.5)
     exact = df.assimilate(df.GridFilter(-6, 8, 701), model, [0], [0.3])
     assert_allclose(exact.mean, np.average(x, weights=weights), rtol=1e-6)
-    # A linear update takes the noise's mean, 0.1 + E x².
-    members = np.array([0.0, 1.0, 2.5])
-    gain = members.var(ddof=1) / (members.var(ddof=1) + 0.1 + np.mean(members**2))
-    posterior = df.analyse(df.ETKF(3), members, observation, 0.3, key=KEY)
-    assert_allclose(posterior.mean, members.mean() + gain * (0.3 - members.mean()))
+    # The extended filter takes the noise at its mean.
+    extended = df.assimilate(df.ExtendedKalman(), model, [0], [0.3])
+    assert_allclose(extended.mean, 1 + 0.5 / (0.5 + 1.1) * (0.3 - 1))
     truth, ys = df.simulate(
         df.Model(df.Linear(0.5, 1.0), observation, model.prior), range(3000), key=KEY
     )

@@ -107,7 +107,7 @@ class MollifiedEnKF(KalmanFlow):
     ) -> tuple[Ensemble, Info]:
         if not isinstance(state, MollifiedEnsemble):  # a lone analysis has no model to run
             return super().analyse(state, measurement, key=key)
-        if measurement.likelihood is not None:
+        if not measurement.is_gaussian:
             gaussian, correction = with_gaussian_errors(measurement, state.particles)
             posterior, info = self.analyse(state, gaussian, key=key)
             return posterior, info | {"log_likelihood": info["log_likelihood"] + correction}

@@ -277,7 +277,8 @@ class Localisation(eqx.Module):
 
     def _entry_points(self, measurement: Measurement) -> Frozen | None:
         """Where the entries are, or None if the measurement says so itself."""
-        entries = measurement.y.size
+        copies = 2 if measurement._errors.has_sizes else 1
+        entries = measurement.y.size // copies
         if self._observed is None and measurement.places is not None:
             return None
         if self._observed is None and measurement.variables is not None:
@@ -289,7 +290,7 @@ class Localisation(eqx.Module):
                 f"Localisation needs `observed`, with a place for each of the {entries} entries of "
                 "this observation."
             )
-        return self._observed
+        return Frozen(np.concatenate([self._observed.values] * copies))
 
     def _finder(self, measurement: Measurement, dtype: Any) -> Any:
         """The tiles' lists, or a function that makes them from the tiles' centres and radii."""

@@ -49,8 +49,9 @@ class MixtureFilter(EnsembleFilter):
     The diagnostic `bandwidth` is that h.
 
     With localisation each variable has its own h and weights, and gets the local mixture's mean
-    and variance. With a non-Gaussian likelihood the members are weighted as they are, with h = 0.
-    If too few would count, or with localisation, Gaussian pseudo-observations stand in for it.
+    and variance. With a non-Gaussian likelihood, or noise that depends on the state, the members
+    are weighted as they are, with h = 0. If too few would count, or with localisation, Gaussian
+    pseudo-observations stand in for it.
 
     Args:
         members: the ensemble size.
@@ -61,8 +62,10 @@ class MixtureFilter(EnsembleFilter):
             was fitted on the Lorenz systems.
         regularisation: the jitter of copies, as in `ParticleFilter`. A localised filter makes
             no copies.
-        inflation: a factor or an `Inflation`. The default is `AdaptiveInflation()`, or none
-            where members are weighted by a non-Gaussian likelihood.
+        inflation: a factor or an `Inflation`. The default is adaptive, like
+            `AdaptiveInflation()` with three differences. Members that are weighted by a
+            non-Gaussian likelihood get none. Localised, it trusts the members four times as much
+            if the operator selects, and less the more an operator bends.
         localisation: a `Localisation`.
     """
 
@@ -97,7 +100,7 @@ class MixtureFilter(EnsembleFilter):
     def analyse(
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        is_global = self.localisation is None and measurement.likelihood is None
+        is_global = self.localisation is None and measurement.is_gaussian
         if is_global and isinstance(self.inflation, AdaptiveInflation):
             # One factor for all variables keeps the axes, so the inflation and h share them.
             measurement = measurement.with_axes_of(state.particles)
@@ -109,7 +112,7 @@ class MixtureFilter(EnsembleFilter):
     def condition(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
-        if measurement.likelihood is None or self.localisation is not None:
+        if measurement.is_gaussian or self.localisation is not None:
             return super().condition(prior, measurement, key=key)
         return either(
             _can_be_weighted(prior, measurement),
@@ -123,7 +126,7 @@ class MixtureFilter(EnsembleFilter):
         if self.localisation is not None:
             return self._update_locally(prior, measurement, self.localisation, key)
         A, to_state = in_own_span(prior.anomalies)
-        if measurement.likelihood is None:
+        if measurement.is_gaussian:
             Y, d = measurement.anomalies(prior.particles)
             standard = prior.anomalies / standard_scale(prior)
             gram = (
@@ -200,7 +203,7 @@ class _DefaultInflation(AdaptiveInflation):
         inflated = AdaptiveInflation.before(
             scheme, forecast, measurement, key=key, is_local=is_local
         )
-        if measurement.likelihood is None or is_local:
+        if measurement.is_gaussian or is_local:
             return inflated
         one = jnp.ones_like(inflated[1]["inflation"])
         unchanged = forecast, {"inflation": one, "log_likelihood": 0 * one}
@@ -209,7 +212,8 @@ class _DefaultInflation(AdaptiveInflation):
 
 def _can_be_weighted(prior: Ensemble, measurement: Measurement) -> Bool[Array, ""]:
     """Whether the likelihood leaves three effective members for each entry, or nearly all."""
-    evidence = jnp.sum(measurement.log_densities(measurement.predict_all(prior.particles)), axis=1)
+    observed, particles = measurement._of_observed(prior.particles)
+    evidence = jax.vmap(observed.log_likelihood)(particles)
     needed = jnp.minimum(3 * measurement.count, 0.9 * prior.members)
     is_possible = jnp.max(evidence) > -jnp.inf
     return is_possible & (

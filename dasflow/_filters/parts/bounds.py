@@ -13,22 +13,33 @@ States = Float[Array, "... state"]
 
 
 class Bounds(NamedTuple):
-    """The change from states to logarithms or logits, and back. With None it changes nothing."""
+    """The change from states to logarithms or logits, and back. With None it changes nothing.
+
+    With `clip` the states stay as they are, and what lies outside is put on the bound.
+    """
 
     low: Float[Array, "..."] | None = None
     high: Float[Array, "..."] | None = None
+    clip: bool = False
+
+    @property
+    def bends(self) -> bool:
+        """Whether `to_free` changes the states."""
+        return self.low is not None and not self.clip
 
     def reflected(self, x: States) -> States:
-        """With what lies outside mirrored back in."""
+        """With what lies outside mirrored back in, or clipped."""
         if self.low is None:
             return x
         low, high, has_low, has_high = self._sides(x)
-        inside = jnp.where(has_low & (x < low), 2 * low - x, x)
-        inside = jnp.where(has_high & (inside > high), 2 * high - inside, inside)
+        inside = x
+        if not self.clip:
+            inside = jnp.where(has_low & (x < low), 2 * low - x, x)
+            inside = jnp.where(has_high & (inside > high), 2 * high - inside, inside)
         return jnp.where(jnp.isfinite(x), jnp.clip(inside, self.low, self.high), jnp.nan)
 
     def to_free(self, particles: Float[Array, "member state"]) -> Float[Array, "member state"]:
-        if self.low is None:
+        if not self.bends:
             return particles
         low, high, has_low, has_high = self._sides(particles)
         x, limits = self.reflected(particles), jnp.finfo(particles.dtype)
@@ -43,8 +54,8 @@ class Bounds(NamedTuple):
         return jnp.where(has_low | has_high, logit, x)
 
     def to_state(self, z: States) -> States:
-        if self.low is None:
-            return z
+        if not self.bends:
+            return self.reflected(z)
         low, high, has_low, has_high = self._sides(z)
         is_one_sided = has_low != has_high
         gap = jnp.exp(jnp.where(is_one_sided, jnp.where(has_low, z, -z), 0))
@@ -53,7 +64,7 @@ class Bounds(NamedTuple):
 
     def seen_from_free(self, measurement: Measurement) -> Measurement:
         """The same measurement, of the values that `to_free` gives."""
-        return measurement if self.low is None else measurement.through(self.to_state)
+        return measurement.through(self.to_state) if self.bends else measurement
 
     def _sides(self, x: States) -> tuple[Array, Array, Array, Array]:
         """The bounds with zero where there is none, and which are there."""
