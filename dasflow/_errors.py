@@ -48,7 +48,7 @@ _CAUSES = {
     Status.BAD_TIMES: (
         "the times are not finite, increasing from the start and whole steps apart. In a kernel "
         "they must also be `every` apart if that was given, lie within the model's inputs, and "
-        "not be rounded into one"
+        "not be blurred by float32"
     ),
     Status.TOO_MANY_STEPS: (
         "the interval needs more than `max_steps` steps of size `dt`. Raise `max_steps`, pass "

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._compat import checks_varying_axes, without_axis_checks
+from .reads import reals_read_by_classes
 from .shards import on_each_shard, untracked
 
 P = ParamSpec("P")
@@ -23,19 +24,19 @@ class compiled(Generic[P, T]):
     """
 
     def __init__(self, fn: Callable[P, T]):
-        def of_leaves(arrays: list[Any], others: tuple[Any, ...], structure: Any) -> T:
+        def of_leaves(arrays: list[Any], others: tuple[Any, ...], structure: Any, _: Any) -> T:
             leaves = [x if not other else other[0] for x, other in zip(arrays, others, strict=True)]
             with jax.default_matmul_precision("highest"):
                 return fn(*structure.unflatten(leaves))  # type: ignore[call-arg]
 
         of_leaves.__name__ = fn.__name__  # for JAX's logs and profiles
-        self._jitted = jax.jit(of_leaves, static_argnums=(1, 2))
+        self._jitted = jax.jit(of_leaves, static_argnums=(1, 2, 3))
         self.__doc__ = fn.__doc__
 
     def __call__(self, *args: P.args, **_: P.kwargs) -> T:
         if checks_varying_axes():
-            arrays, others, structure = _split(args)
-            return on_each_shard(lambda: self._jitted(untracked(arrays), others, structure))
+            arrays, *static = _split(args)
+            return on_each_shard(lambda: self._jitted(untracked(arrays), *static))
         return self._jitted(*_split(args))
 
     def shapes(self, *args: P.args, **_: P.kwargs) -> T:
@@ -45,12 +46,9 @@ class compiled(Generic[P, T]):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
 
 
-def _split(args: tuple[Any, ...]) -> tuple[list[Any], tuple[Any, ...], Any]:
-    """The arrays, the other leaves with their types, and the structure."""
+def _split(args: tuple[Any, ...]) -> tuple[list[Any], tuple[Any, ...], Any, Any]:
+    """The arrays, the other leaves with their types, the structure, and what its classes read."""
     leaves, structure = jax.tree.flatten(args)
     others = tuple(() if isinstance(x, _ARRAYS) else (x, type(x)) for x in leaves)
-    return (
-        [None if other else x for x, other in zip(leaves, others, strict=True)],
-        others,
-        structure,
-    )
+    arrays = [None if other else x for x, other in zip(leaves, others, strict=True)]
+    return arrays, others, structure, reals_read_by_classes(structure)

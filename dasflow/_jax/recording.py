@@ -40,6 +40,15 @@ class _Program:
     owner: Any = dataclasses.field(hash=False)
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
 
+    def __deepcopy__(self, memo: Any) -> "_Program":
+        return self
+
+    def __reduce__(self) -> Any:
+        raise ArgumentError(
+            "Traced functions cannot be pickled. Pickle the filter and the model, and make the "
+            "kernel from those again."
+        )
+
 
 class Recording(eqx.Module):
     """A function for arguments of one shape. It maps over any further axes in front of those."""
@@ -79,11 +88,12 @@ def _converted(value: Any, dtype: Any) -> Array:
     return jr.wrap_key_data(jr.bits(value, words, jnp.uint32))
 
 
-def recording_of(fn: Callable[..., Any], *examples: Any, owner: Any) -> Recording:
+def recording_of(fn: Callable[..., Any], *examples: Any, owner: Any) -> Recording | None:
     """What `fn` computes now, from arrays like `examples`.
 
     `owner` is the user's object behind `fn`. If the operations hold Python code, such as a callback
-    or a `custom_vjp`, recordings are equal only if their owners are too.
+    or a `custom_vjp`, recordings are equal only if their owners are too. A function that reads a
+    mutable array, or an axis of its caller's `vmap`, has no recording.
     """
     result: list[Any] = []
 
@@ -92,7 +102,15 @@ def recording_of(fn: Callable[..., Any], *examples: Any, owner: Any) -> Recordin
         result[:] = structure, tuple(() if _is_number(x) else (x,) for x in leaves)
         return [x for x in leaves if _is_number(x)]
 
-    jaxpr, arrays, scalars = _hoisted(_trace(arrays_of, *examples))
+    try:
+        traced = _trace(arrays_of, *examples)
+    except NameError as error:
+        if "axis name" not in str(error):
+            raise
+        return None
+    if any(isinstance(x, jax.Ref) for x in traced.consts):
+        return None
+    jaxpr, arrays, scalars = _hoisted(traced)
     found = JaxprDigest(jaxpr, with_rules=True)
     identity = None if found.is_complete else eqx.filter(owner, eqx.is_array, inverse=True)
     program = _Program(found.text, (result[0], result[1]), jax.tree.flatten(identity), jaxpr)

@@ -1,6 +1,7 @@
 """The one step from a user's model to the one that filters see."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Hashable
 from typing import Any
@@ -64,16 +65,14 @@ def flat_model(model: Model, inputs: Inputs | None = None) -> FlatModel:
 
 def flat_model_in(model: Model, frame: Frame) -> FlatModel:
     """The same, for inputs with the shape that the `frame` gives."""
-    parts, last = (
-        (model.dynamics, model.observation, model.prior),
-        _last_made(model, frame, dtype_of(model)),
-    )
-    reads = Reads(*parts) if _holds_users_code(model) else Reads()
-    if last and last[0].are_still(reads):
-        return last[1]
+    last = _memory_of(model, frame, dtype_of(model))
+    parts = (model.dynamics, model.observation, model.prior) if _holds_users_code(model) else ()
+    reads = Reads(*parts)
+    if last.reads is not None and last.reads.are_still(reads):
+        return last.flat
     flat = _flat_model(model, frame)
     if reads.is_complete and not is_traced(flat) and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        last[:] = reads, flat
+        last.reads, last.flat = reads, flat
     return flat
 
 
@@ -127,8 +126,11 @@ def _flat_model(model: Model, frame: Frame) -> FlatModel:
         recorded_observation(observation, frame, x),
     )
     prior = cast(floats_as_arrays(flat_of(model.prior)), x.dtype)
+    ours = {field.name for field in dataclasses.fields(FlatModel)}
+    own = {name: value for name, value in vars(model).items() if name not in ours}
     return built(
-        FlatModel,
+        _flat_class(type(model)),
+        **cast(floats_as_arrays(own), x.dtype),
         dynamics=dynamics,
         observation=observation,
         prior=prior,
@@ -142,7 +144,23 @@ def _flat_model(model: Model, frame: Frame) -> FlatModel:
     )
 
 
-_last_made = remembered(lambda model, *options: [])  # what it read, and the flat model
+@functools.cache
+def _flat_class(kind: type[Model]) -> type[FlatModel]:
+    """A user's filter may count on the fields and methods of their subclass of `Model`."""
+    if kind is Model or issubclass(kind, FlatModel):
+        return FlatModel if kind is Model else kind
+    return type(kind.__name__, (FlatModel, kind), {"__module__": kind.__module__})
+
+
+@dataclasses.dataclass
+class _Memory:
+    """The last flat model that was made of a model, and what its functions read then."""
+
+    reads: Reads | None = None
+    flat: Any = None
+
+
+_memory_of = remembered(lambda model, *options: _Memory())
 _token = remembered(lambda owner: object())
 
 

@@ -175,4 +175,5 @@ def dtype_of(model: Model) -> Any:
 
 @remembered
 def _stored_dtype(model: Model) -> Any:
-    return next(x for x in jax.tree.leaves(model.prior) if eqx.is_inexact_array(x)).dtype
+    arrays = [x for x in jax.tree.leaves(model.prior) if eqx.is_inexact_array(x)]
+    return (arrays or jax.tree.leaves(model.prior.mean))[0].dtype

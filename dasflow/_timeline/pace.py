@@ -91,12 +91,20 @@ class Pace(Plain):
         return whole.looking_back(len(starts) - 1).map_rows(lambda x: x[0])
 
     def is_clear(
-        self, clocks: Float[Array, "lag+3 3"], precision: Float[Array, ""]
+        self,
+        clocks: Float[Array, "lag+3 3"],
+        precision: Float[Array, ""],
+        is_first: Bool[Array, ""],
     ) -> Bool[Array, ""]:
-        """Whether rounding cannot have made the last two clocks equal."""
-        durations = elapsed(clocks[:-1], clocks[1:])
+        """Whether rounding cannot have made the last two clocks equal, or moved them far.
+
+        The first step may be to the start time itself, however coarse that is.
+        """
+        durations, rounding = elapsed(clocks[:-1], clocks[1:]), precision * jnp.abs(clocks[-1, 0])
         usual = jnp.maximum(jnp.max(durations), self.every or self.stepping.dt or 1.0)
-        return (durations[-1] != 0) | (CLEAR_GAP * precision * jnp.abs(clocks[-1, 0]) < usual)
+        # Up to a rounding of 2, whole numbers are exact.
+        is_sharp = self.every is not None or rounding <= jnp.maximum(2, durations[-1] / CLEAR_GAP)
+        return jnp.where(durations[-1] == 0, is_first | (CLEAR_GAP * rounding < usual), is_sharp)
 
     def _intervals(self, starts: Array, durations: Array, rounding: Array, dtype: Any) -> Interval:
         if self.every is None:

@@ -1,9 +1,11 @@
 """Compiled code belongs to what a function computes, and a model owns its arrays."""
 
+import functools
 import os
 import subprocess
 import sys
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,6 +45,35 @@ class OwnDynamics(df.Dynamics):
         return RATE * particles
 
 
+class Pair(NamedTuple):
+    factor: float
+
+    def move(self, x):
+        return RATE * self.factor * x
+
+
+class Matrix(eqx.Module):
+    def __matmul__(self, x):
+        return RATE * x
+
+
+class Decorated:
+    def __init__(self, fn):
+        functools.update_wrapper(self, fn)
+
+    def __call__(self, t, x):
+        return RATE * self.__wrapped__(t, x)
+
+
+def importing(t, x):
+    from sys import modules
+
+    return modules[__name__].RATE * x
+
+
+PAIR, MATRIX = Pair(1.0), Matrix()
+
+
 def model_of(dynamics, observation=None):
     return df.Model(dynamics, observation or df.Observation(noise=1.0), df.Gaussian(1.0, 0.0))
 
@@ -58,6 +89,10 @@ READERS = {
     "matrix": df.Linear(lambda t: RATE),
     "module": df.Map(Shrink()),
     "subclass": OwnDynamics(),
+    "named tuple": df.Map(lambda t, x: PAIR.move(x)),
+    "special method": df.Map(lambda t, x: MATRIX @ x),
+    "decorator": df.Map(Decorated(lambda t, x: x)),
+    "import": df.Map(importing),
 }
 
 
@@ -73,7 +108,7 @@ def test_a_model_sees_what_its_dynamics_read_now(name, set_rate):
 
 def test_a_model_whose_functions_read_the_same_is_not_traced_again(monkeypatch):
     models = [
-        model_of(READERS[name]) for name in ("global", "entry", "attribute", "array", "module")
+        model_of(READERS[name]) for name in ("global", "entry", "attribute", "array", "module", "named tuple")
     ]
     before = [df.assimilate(df.ExtendedKalman(), model, TS, GAPS).mean for model in models]
     monkeypatch.setattr(jax, "make_jaxpr", None)
@@ -350,3 +385,85 @@ def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
 
     assert misses("0.5", "1") > 0
     assert misses("0.9", "2") == 0
+
+
+class Stretching(df.SqrtEnKF):
+    def forecast(self, state, transition, *, key):
+        return state.with_particles(RATE * state.particles)
+
+
+class Steep(df.Map):
+    def advance_linearised(self, mean, factor, interval):
+        return RATE * mean, RATE * factor
+
+
+@jax.custom_jvp
+def level(x):
+    return x
+
+
+level.defjvps(lambda tangent, *_: RATE * tangent)
+
+
+def test_every_method_of_a_class_and_every_rule_sees_the_present_value(set_rate):
+    still, steep = model_of(df.Linear(1.0)), model_of(Steep(lambda t, x: x))
+    ruled = df.Model(df.Map(lambda t, x: level(x)), still.observation, df.Gaussian(0.0, 1.0))
+    kernel = df.kernel(df.ExtendedKalman(), model_of(df.Map(Shrink())))
+    for rate in (0.9, 0.5):
+        set_rate(rate)
+        found = [
+            df.forecast(Stretching(2), still, [1], key=KEY).mean[0],
+            df.forecast(df.ExtendedKalman(), steep, [1]).mean[0],
+            df.forecast(df.ExtendedKalman(), ruled, [1]).variance[0] ** 0.5,
+            kernel.forecast(kernel.init(), 1).estimate.mean,
+        ]
+        assert_allclose(found, rate)
+
+
+def test_a_function_may_read_a_mutable_array():
+    rate = jax.new_ref(np.array(0.5))
+    model = model_of(df.Map(lambda t, x: rate[...] * x))
+    for value in (0.5, 0.9):
+        rate[...] = value
+        assert_allclose(df.forecast(df.EnKF(2), model, [1], key=KEY).mean, value)
+
+
+def test_a_function_may_use_an_axis_of_its_caller():
+    class Coupled(df.Map):
+        def advance(self, particles, interval, key):
+            return jax.vmap(lambda x: self.fn(0.0, x), axis_name="members")(particles)
+
+    model = model_of(Coupled(lambda t, x: x - 0.25 * jax.lax.pmean(x, "members")))
+    assert_allclose(df.forecast(df.EnKF(2), model, [1], key=KEY).mean, 0.75)
+
+
+def test_a_filter_finds_the_fields_and_methods_of_a_subclass_of_model():
+    class Scaled(df.Model):
+        gain: float
+
+        def __init__(self, gain):
+            super().__init__(df.Linear(1.0), df.Observation(noise=1.0), df.Gaussian(1.0, 0.0))
+            self.gain = gain
+
+        def scaled(self, x):
+            return self.gain * x
+
+    class Scaling(df.EnKF):
+        def init(self, model, *, key):
+            state = super().init(model, key=key)
+            return state.with_particles(model.scaled(state.particles))
+
+    for gain in (2.0, 3.0):
+        assert_allclose(df.forecast(Scaling(2), Scaled(gain), [1], key=KEY).mean, gain)
+
+
+def test_a_prior_needs_no_fields():
+    class One(df.Distribution):
+        mean = property(lambda self: jax.numpy.ones(1))
+        variance = property(lambda self: jax.numpy.zeros(1))
+
+        def sample(self, count, *, key):
+            return jax.numpy.ones((count, 1))
+
+    model = df.Model(df.Linear(0.5), df.Observation(noise=1.0), One())
+    assert_allclose(df.forecast(df.EnKF(2), model, [1], key=KEY).mean, 0.5)

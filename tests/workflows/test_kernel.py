@@ -1,5 +1,8 @@
 """The public kernel: steps against a dense Kalman filter, and loops against `assimilate`."""
 
+import copy
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -325,3 +328,23 @@ def test_the_advice_for_large_inputs_works():
     kernel = df.kernel(df.LookBack(df.EnKF(5), 1, 1), forced(lambda t, x, u: u.mean() - x))
     state = kernel.init(key=KEY, u=np.ones(65))
     assert kernel.step(state, 1.0, YS[0], key=KEY, u=np.ones(65))[1].status == df.Status.OK
+
+
+def test_times_that_float32_blurs_are_no_silent_error(float32):
+    t0, observation = 1_700_000_000, df.Observation(noise=1.0)
+    forced = df.Map(lambda t, x: x + jnp.sin(t - t0), dt=15.0)
+    with pytest.raises(df.ArgumentError, match="float32"):
+        df.kernel(df.ExtendedKalman(), df.Model(forced, observation, PRIOR, t0=t0), every=15.0)
+    decaying = df.Model(df.ODE(lambda t, x: -0.01 * x, 10.0), observation, PRIOR, t0=t0)
+    kernel = df.kernel(df.ExtendedKalman(), decaying)
+    forecast = jax.jit(kernel.forecast)
+    assert forecast(kernel.init(), t0 + 70.0).status == df.Status.BAD_TIMES
+    assert_allclose(forecast(kernel.init(), t0 + 70).estimate.mean[0], np.exp(-0.7), rtol=1e-5)
+
+
+def test_a_kernel_can_be_copied_and_says_what_to_pickle():
+    kernel = df.kernel(df.Kalman(), driven(inputs=df.Inputs(np.arange(6.0), US)))
+    twin = copy.deepcopy(kernel)
+    assert_allclose(*(k.step(k.init(), 1.0, YS[0])[1].mean for k in (kernel, twin)))
+    with pytest.raises(df.ArgumentError, match="Pickle the filter and the model"):
+        pickle.dumps(kernel)

@@ -100,10 +100,8 @@ def _moved_on(call: Call, state: RunState, when: When) -> tuple[RunState, Timeli
     if inputs is not None:
         row = jnp.zeros(0, inputs.dtype) if call.u is None else call.u.ravel()
         inputs = jnp.vstack([inputs[1:], jnp.pad(row, (0, inputs.shape[1] - row.size))])
-    # The first step may be to the start time itself, however coarse that is.
-    is_clear = call.pace.is_clear(jnp.vstack([cursor.earlier, clocks]), when.precision) | (
-        state.cycles == 0
-    )
+    is_first = state.cycles == 0
+    is_clear = call.pace.is_clear(jnp.vstack([cursor.earlier, clocks]), when.precision, is_first)
     cursor = cursor._replace(earlier=clocks[0], precision=when.precision, inputs=inputs)
     now = _timeline(call, clocks, cursor)
     status: Any = now.status

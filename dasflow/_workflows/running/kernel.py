@@ -65,7 +65,7 @@ def kernel(filter: Filter, model: Model, *, every: float | None = None) -> "Filt
         state, info = kernel.step(state, t, y, key=key)
     ```
 
-    With one key throughout, such a loop equals `assimilate`. The model's functions are read now.
+    With one key throughout, such a loop equals `assimilate`.
     To differentiate by a setting, or to map over one, make the kernel inside your function.
 
     Args:
@@ -125,7 +125,7 @@ class FilterKernel(eqx.Module):
         self._entries = entries_of(located_observation(model), frame_of(model), state_shape(model))
         self._identity, step = None, every or dynamics.longest_step
         if step is not None and not is_traced(model.t0):
-            check_clock(dynamics, model.t0 + np.array([0, step]), dtype, lambda: flat)
+            check_clock(dynamics, model.t0 + step * np.arange(3), dtype, lambda: flat)
 
     def __hash__(self) -> int:
         return id(self)  # `jax.jit(kernel.step)` needs one, and arrays have none
