@@ -95,8 +95,28 @@ class Predictions(eqx.Module):
     def _cdf(self, y: Array) -> Array:
         if self._likelihood is not None:
             return self._weights @ self._likelihood.cdf(y, self._centres, jnp.sqrt(self._variances))
-        spread = ndtr((y - self._centres) / width_of(self._variances))
-        return self._weights @ jnp.where(self._variances > 0, spread, y >= self._centres)
+        return self._weights @ self._normal_sides(y)[0]
+
+    @full_precision
+    def _tails(self, y: Float[Array, " obs"]) -> tuple[Float[Array, " obs"], Float[Array, " obs"]]:
+        """P(Y ≤ y) and P(Y ≥ y) at one time, with no cancellation. Both are 1 where y is NaN."""
+        is_missing, largest = jnp.isnan(y), jnp.finfo(self._centres.dtype).max
+        y = self._nearest_turn(jnp.clip(jnp.where(is_missing, 0, y), -largest, largest))
+        if self._likelihood is None:
+            below, above = self._normal_sides(y)
+            above = jnp.where(self._variances > 0, above, y <= self._centres)
+        else:
+            below, above = self._likelihood._tails(y, self._centres, width_of(self._variances))
+        below, above = (jnp.minimum(self._weights @ each, 1) for each in (below, above))
+        return jnp.where(is_missing, 1, below), jnp.where(is_missing, 1, above)
+
+    def _normal_sides(self, y: Array) -> tuple[Array, Array]:
+        """Each member's P(Y ≤ y) and P(Y > y)."""
+        z, has_spread = (y - self._centres) / width_of(self._variances), self._variances > 0
+        return (
+            jnp.where(has_spread, ndtr(z), y >= self._centres),
+            jnp.where(has_spread, ndtr(-z), y < self._centres),
+        )
 
     def _log_prob(self, y: Array) -> Array:
         width = width_of(self._variances)

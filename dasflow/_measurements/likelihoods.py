@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax.scipy import stats
-from jax.scipy.special import betainc, gammaincc, gammaln
+from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments.functions import call, function
@@ -54,8 +54,26 @@ class Tabulated(Likelihood):
         """The mean and the variance of each entry."""
 
     @abc.abstractmethod
+    def _split(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
+        """P(Y ≤ y) and P(Y > y), each to its own relative accuracy."""
+
     def cdf(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
         """The probability of `y` or less."""
+        return self._split(y, predicted, scale)[0]
+
+    def _sides(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
+        """Like `_split`, but true to a subclass that has a `cdf` of its own."""
+        if type(self).cdf is Tabulated.cdf:
+            return self._split(y, predicted, scale)
+        below = self.cdf(y, predicted, scale)
+        return below, 1 - below
+
+    def _tails(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
+        """P(Y ≤ y) and P(Y ≥ y)."""
+        below, above = self._sides(y, predicted, scale)
+        if self.is_count:  # y - 1 would round to y among large counts
+            above = jnp.minimum(above + jnp.exp(self.log_density(y, predicted, scale)), 1)
+        return below, above
 
     def check_data(self, ys: np.ndarray, name: str) -> None:
         if not self.is_count:
@@ -95,10 +113,10 @@ class StudentT(Tabulated):
         nu = self.degrees_of_freedom
         return predicted, scale**2 * nu / jnp.maximum(nu - 2, 0)
 
-    def cdf(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
+    def _split(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
         nu, z = self.degrees_of_freedom, (y - predicted) / scale
         tail = betainc(nu / 2, 0.5, nu / (nu + z**2)) / 2
-        return jnp.where(z > 0, 1 - tail, tail)
+        return jnp.where(z > 0, 1 - tail, tail), jnp.where(z > 0, tail, 1 - tail)
 
 
 class Poisson(Tabulated):
@@ -116,9 +134,9 @@ class Poisson(Tabulated):
     def moments(self, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
         return jnp.maximum(predicted, 0), jnp.maximum(predicted, 0)
 
-    def cdf(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
-        count = jnp.floor(jnp.maximum(y, 0))
-        return jnp.where(y < 0, 0, gammaincc(count + 1, jnp.maximum(predicted, 0)))
+    def _split(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
+        at = jnp.floor(jnp.maximum(y, 0)) + 1, jnp.maximum(predicted, 0)
+        return jnp.where(y < 0, 0, gammaincc(*at)), jnp.where(y < 0, 1, gammainc(*at))
 
 
 class NegativeBinomial(Tabulated):
@@ -156,9 +174,12 @@ class NegativeBinomial(Tabulated):
         mean = jnp.maximum(predicted, 0)
         return mean, mean + mean**2 / self.concentration
 
-    def cdf(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
+    def _split(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
         k, count = self.concentration, jnp.floor(jnp.maximum(y, 0))
-        return jnp.where(y < 0, 0, betainc(k, count + 1, k / (k + jnp.maximum(predicted, 0))))
+        mean = jnp.maximum(predicted, 0)
+        below = betainc(k, count + 1, k / (k + mean))
+        above = betainc(count + 1, k, mean / (k + mean))
+        return jnp.where(y < 0, 0, below), jnp.where(y < 0, 1, above)
 
 
 def _log_poisson(y: Entries, rate: Entries) -> Entries:

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import dasflow as df
+from dasflow._distributions.predictions import Predictions
 
 KEY, KEEP, LEVELS = jr.key(0), df.Save(predictions=True), np.array([0.05, 0.5, 0.9])
 
@@ -76,3 +78,22 @@ def test_a_likelihood_of_the_users_own_is_predicted_by_draws():
         0.75
     )
     assert_allclose(stats.laplace.cdf(found, 1), 0.75, atol=4.5 * (0.75 * 0.25 / 1000) ** 0.5)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "law"),
+    [
+        (None, lambda m: stats.norm(m, 3)),
+        (df.Poisson, stats.poisson),
+        (lambda: df.NegativeBinomial(20.0), lambda m: stats.nbinom(20, 20 / (20 + m))),
+        (lambda: df.StudentT(30), lambda m: stats.t(30, m, 3)),
+    ],
+)
+def test_both_tails_hold_the_value_itself_and_do_not_cancel(likelihood, law, float32):
+    weights, means = np.array([0.25, 0.75]), np.array([[20.0], [25.0]])
+    ys = np.array([0.0, 22.0, 55.0, np.nan])
+    parts = (weights, np.tile(means, 4), np.full((1, 4), 9.0))
+    one = Predictions(*map(jnp.asarray, parts), likelihood and likelihood(), None)
+    below, above = jax.jit(Predictions._tails)(one, ys)
+    assert_allclose(below, [*weights @ law(means).cdf(ys[:3]), 1], rtol=1e-4)
+    assert_allclose(above, [*weights @ law(means).sf(ys[:3] - 1e-9), 1], rtol=1e-4)
