@@ -78,6 +78,13 @@ class Recording(eqx.Module):
         return jax.vmap(lambda given: self._mapped(given, shapes), [axes])(given)
 
 
+class _Unrecorded(Recording):
+    fn: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.fn(*arguments)
+
+
 def _converted(value: Any, dtype: Any) -> Array:
     if not jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return jnp.asarray(value, dtype)
@@ -88,12 +95,12 @@ def _converted(value: Any, dtype: Any) -> Array:
     return jr.wrap_key_data(jr.bits(value, words, jnp.uint32))
 
 
-def recording_of(fn: Callable[..., Any], *examples: Any, owner: Any) -> Recording | None:
+def recording_of(fn: Callable[..., Any], *examples: Any, owner: Any) -> Recording:
     """What `fn` computes now, from arrays like `examples`.
 
     `owner` is the user's object behind `fn`. If the operations hold Python code, such as a callback
     or a `custom_vjp`, recordings are equal only if their owners are too. A function that reads a
-    mutable array, or an axis of its caller's `vmap`, has no recording.
+    mutable array, or an axis of its caller's `vmap`, stays as it is.
     """
     result: list[Any] = []
 
@@ -107,9 +114,9 @@ def recording_of(fn: Callable[..., Any], *examples: Any, owner: Any) -> Recordin
     except NameError as error:
         if "axis name" not in str(error):
             raise
-        return None
-    if any(isinstance(x, jax.Ref) for x in traced.consts):
-        return None
+        traced = None
+    if traced is None or any(isinstance(x, jax.Ref) for x in traced.consts):
+        return built(_Unrecorded, arrays=(), scalars=(), program=None, fn=fn)
     jaxpr, arrays, scalars = _hoisted(traced)
     found = JaxprDigest(jaxpr, with_rules=True)
     identity = None if found.is_complete else eqx.filter(owner, eqx.is_array, inverse=True)

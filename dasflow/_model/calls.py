@@ -191,8 +191,6 @@ def recorded(
     if not is_unfed:
         extras = jax.eval_shape(lambda t: _extras(t, needs, frame.inputs, name), t) if needs else {}
         recording = recording_of(evaluated, t, extras, *[x] * has_state, owner=fn)
-        if recording is None:
-            return fn
     return built(
         Recorded,
         recording=recording,

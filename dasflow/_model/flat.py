@@ -147,8 +147,10 @@ def _flat_model(model: Model, frame: Frame) -> FlatModel:
 @functools.cache
 def _flat_class(kind: type[Model]) -> type[FlatModel]:
     """A user's filter may count on the fields and methods of their subclass of `Model`."""
-    if kind is Model or issubclass(kind, FlatModel):
-        return FlatModel if kind is Model else kind
+    if kind is Model:
+        return FlatModel
+    if issubclass(kind, FlatModel):
+        return kind
     return type(kind.__name__, (FlatModel, kind), {"__module__": kind.__module__})
 
 

@@ -92,8 +92,9 @@ def test_the_background_check_sets_outliers_aside_and_reports_them(filter):
     checked, clean = run(ys, reject_beyond=4), run(np.where(ys > 50, np.nan, ys))
     assert np.array_equal(checked.rejected, ys > 50)
     assert_allclose(checked.mean, clean.mean)
-    deviation = clean.predictions.variance[1, 0] ** 0.5
+    assert_allclose(checked.log_likelihoods[:2], run(ys).log_likelihoods[:2])
+    edge, distance = 4 * clean.predictions.variance[1, 0] ** 0.5, 99 - clean.predictions.mean[1, 0]
     assert_allclose(
-        checked.log_likelihood - clean.log_likelihood,
-        stats.norm.logpdf(4 * deviation, 0, deviation),
+        checked.diagnostics["robust_log_likelihood"].sum() - clean.log_likelihood,
+        stats.norm.logsf(4) + stats.pareto.logpdf(distance, 1, scale=edge),
     )

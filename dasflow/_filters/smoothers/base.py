@@ -65,6 +65,9 @@ class Smoother(Filter):
     ) -> tuple[Any, Info]:
         return self.filter.analyse(state, measurement, key=key)
 
+    def observable(self, state: Any) -> Any:
+        return self.filter.observable(state)
+
     @property
     def looks_back(self) -> int:
         return self.filter.looks_back

@@ -52,6 +52,9 @@ class Linking(Smoother):
         zeros = jnp.zeros_like(prior.factor)
         return Linked(prior, zeros[0], zeros, zeros)
 
+    def observable(self, state: Linked) -> FactoredGaussian:
+        return state.now
+
     def forecast(self, state: Linked, transition: Transition, *, key: PRNGKeyArray) -> Linked:
         F, n = state.now.factor, state.mean.size
         zeros = jnp.zeros_like(F)

@@ -60,8 +60,8 @@ class Observation(eqx.Module):
             the entries that are not periodic.
         likelihood: `StudentT(...)`, `Poisson()`, `NegativeBinomial(...)` or `LogDensity(fn)`, in
             place of Gaussian errors. Only the first takes a `noise`.
-        reject_beyond: a background check. Entries that lie further from their prediction than
-            this many of its standard deviations are set aside, and marked in `result.rejected`.
+        reject_beyond: a background check. Entries less probable than this many standard deviations
+            of a Gaussian are set aside, and marked in `result.rejected`.
     """
 
     operator: Any

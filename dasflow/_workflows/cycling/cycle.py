@@ -16,7 +16,7 @@ from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter, Info
 from ..._filters.local.chunks import taken
 from ..._jax.compiling import compiled
-from ..._jax.loops import only_if
+from ..._jax.loops import either, only_if
 from ..._jax.memory import bytes_of, check_memory
 from ..._jax.trees import cast, nan_unless, replace, select
 from ..._measurements.measurement import Measurement
@@ -25,7 +25,8 @@ from ..._model.flat import FlatModel
 from ..._model.model import dtype_of
 from ..._numerics.keys import fold_in, split_key
 from ..._timeline.timeline import Timeline
-from ..running.safeguards import mended, screened
+from .safeguards import mended
+from .screening import ROBUST, screened
 
 # A cycle holds about this many copies of the filter's state.
 _COPIES = 8
@@ -104,7 +105,7 @@ def first_estimate(filter: Filter, model: FlatModel, key: PRNGKeyArray) -> Any:
     estimate = cast(filter, dtype_of(model)).init(model, key=fold_in(key, 0))
     advice = "Use fewer members, or an ensemble filter in place of one that holds a covariance."
     check_memory(_COPIES * bytes_of(estimate), "The filter's state", advice)
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), _spread(estimate, model))
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), _sharded(estimate, model))
 
 
 def cycle_keys(key: PRNGKeyArray, number: Int[Array, ""]) -> PRNGKeyArray:
@@ -175,14 +176,30 @@ def analysis_half(
 def analysis_of(
     filter: Filter, forecast: Any, measurement: Measurement, reject_beyond: Any, key: PRNGKeyArray
 ) -> tuple[Any, StepInfo]:
-    """The part of that which needs no dynamics. With nothing observed, the forecast stays."""
-    penalty: Any = 0.0
-    present, rejected = filter.observable(forecast), None
+    """The analysis of the data that pass the background check. It needs no dynamics."""
+    present = filter.observable(forecast)
     measurement = measurement.averaged_over(lambda: weighted_states(present))
-    if reject_beyond is not None:
-        measurement, rejected, penalty = screened(
-            present, measurement, reject_beyond, spare_key(key)
-        )
+    if reject_beyond is None:
+        return _checked_analysis(filter, forecast, measurement, key)
+    passed = screened(present, measurement, reject_beyond, spare_key(key))
+    estimate, info = _checked_analysis(filter, forecast, passed.measurement, key)
+
+    # The likelihood is that of all the data, so that a model gains nothing by rejecting some.
+    def of_all() -> Float[Array, ""]:
+        value = filter.analyse(forecast, measurement, key=key)[1]["log_likelihood"]
+        return jnp.where(jnp.isnan(value), -jnp.inf, value).astype(info.log_likelihood.dtype)
+
+    return estimate, info._replace(
+        log_likelihood=either(jnp.any(passed.rejected), of_all, lambda: info.log_likelihood),
+        diagnostics=info.diagnostics | {ROBUST: info.log_likelihood + passed.log_density},
+        rejected=passed.rejected,
+    )
+
+
+def _checked_analysis(
+    filter: Filter, forecast: Any, measurement: Measurement, key: PRNGKeyArray
+) -> tuple[Any, StepInfo]:
+    """The filter's analysis and its status. With nothing observed, the forecast stays."""
 
     def analysed() -> tuple[Any, Info]:
         estimate, found = filter.analyse(forecast, measurement, key=key)
@@ -201,7 +218,7 @@ def analysis_of(
     else:
         estimate, found = only_if(measurement.count > 0, analysed, skipped)
     mean, variance = found.pop("mean"), found.pop("variance")
-    log_likelihood = found.pop("log_likelihood") + penalty
+    log_likelihood = jnp.asarray(found.pop("log_likelihood"), mean.dtype)
     status = _first_fault(
         jnp.int32(Status.OK.value),
         (Status.BAD_OBSERVATION, measurement.is_valid),
@@ -209,13 +226,13 @@ def analysis_of(
         (Status.ANALYSIS_NOT_FINITE, _all_finite(mean, variance, log_likelihood, estimate.mean)),
     )
     diagnostics = found | {"observed": measurement.count.astype(jnp.int32)}
-    return estimate, StepInfo(mean, variance, log_likelihood, status, diagnostics, rejected)
+    return estimate, StepInfo(mean, variance, log_likelihood, status, diagnostics)
 
 
 def unless_failed(new: Carry, old: Carry, model: FlatModel) -> Carry:
     """The new carry, or after a fault the old one with the new status."""
     kept = select(new.is_ok, new, old)
-    return kept._replace(estimate=_spread(kept.estimate, model), status=new.status)
+    return kept._replace(estimate=_sharded(kept.estimate, model), status=new.status)
 
 
 def spare_key(key: PRNGKeyArray) -> PRNGKeyArray:
@@ -234,7 +251,7 @@ def _first_fault(earlier: Array, *checks: tuple[Status, Bool[Array, ""]]) -> Int
     return status
 
 
-def _spread(estimate: Any, model: FlatModel) -> Any:
+def _sharded(estimate: Any, model: FlatModel) -> Any:
     """A state whose members are split over the devices as the model's prior is."""
     sharding = model.sharding
     if sharding is None or not isinstance(estimate, Ensemble):

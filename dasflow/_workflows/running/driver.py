@@ -17,6 +17,7 @@ from ..._jax.trees import cast, nan_unless, select
 from ..._model.flat import FlatModel
 from ..._model.model import blank_state, dtype_of
 from ..cycling.cycle import Carry, StepInfo, cycle, cycle_keys, spare_key, starting_from
+from ..cycling.screening import ROBUST
 from ..cycling.state import fitting
 from .cycles import Cycles
 from .keeping import TOO_LARGE, Save, kept_of_forecast, kept_of_state
@@ -136,8 +137,9 @@ def _scored(
     scores: dict[str, Objective], now: Cycles, carry: Carry, info: StepInfo
 ) -> dict[str, Array]:
     t, y = now.timeline.times, now.observed.y
-    cycle = Cycle(t, y, now.truth, carry.estimate, info.mean, info.variance, info.log_likelihood)
-    return {name: score(cycle) for name, score in scores.items()}
+    log_likelihood = info.diagnostics.get(ROBUST, info.log_likelihood)
+    scored = Cycle(t, y, now.truth, carry.estimate, info.mean, info.variance, log_likelihood)
+    return {name: score(scored) for name, score in scores.items()}
 
 
 def _check_columns(ys: Float[Array, "time obs"], model: FlatModel) -> None:

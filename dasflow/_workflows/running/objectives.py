@@ -23,7 +23,8 @@ class Cycle(NamedTuple):
         state: the filter's state, such as an `Ensemble`.
         mean: the reported mean.
         variance: the reported variance.
-        log_likelihood: log p(y | the earlier observations).
+        log_likelihood: log p(y | the earlier observations). With `reject_beyond` it is the
+            diagnostic `robust_log_likelihood`, which gross outliers do not dominate.
     """
 
     t: Float[Array, ""]

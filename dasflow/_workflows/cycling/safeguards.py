@@ -1,4 +1,4 @@
-"""What a model may ask for between forecast and analysis: to mend members, and to screen data."""
+"""Replace the members of a forecast that have blown up."""
 
 from typing import Any
 
@@ -6,15 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.nn import log_softmax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..._distributions.ensemble import Ensemble
-from ..._distributions.predictions import predictions_of
 from ..._errors import ArgumentError
 from ..._jax.trees import replace
-from ..._measurements.measurement import Measurement
 from ..._numerics import draws
-from ..._numerics.covariance import normal_log_density
 from ..._numerics.keys import split_key
 
 # A member this many times larger than the typical one has blown up, even if it is still finite.
@@ -55,18 +52,3 @@ def mended(forecast: Any, key: PRNGKeyArray) -> tuple[Ensemble, Int[Array, ""]]:
             forecast, log_weights=log_softmax(jnp.where(has_failed, least, forecast.log_weights))
         )
     return forecast, jnp.sum(has_failed, dtype=jnp.int32)
-
-
-def screened(
-    forecast: Any, measurement: Measurement, threshold: Float[Array, ""], key: PRNGKeyArray
-) -> tuple[Measurement, Bool[Array, " obs"], Float[Array, ""]]:
-    """The measurement without its gross outliers, which entries those are, and their log density.
-
-    Each counts as if it lay at the threshold, so that `tune` gains nothing by rejecting data.
-    """
-    predictions = predictions_of(forecast, measurement, key)
-    deviations = jnp.sqrt(predictions.variance)
-    is_outlier = jnp.abs(predictions.errors(measurement.y)) > threshold * deviations
-    is_outlier = is_outlier if measurement.seen is None else is_outlier & measurement.seen
-    each = normal_log_density(threshold**2, jnp.log(jnp.where(is_outlier, deviations, 1)), 1)
-    return measurement.without(is_outlier), is_outlier, jnp.sum(jnp.where(is_outlier, each, 0))
