@@ -13,7 +13,9 @@ from .._errors import ArgumentError
 
 _NOT_JAX = (
     "It is traced by JAX, so its arguments have no values yet. Use jax.numpy in place of NumPy, "
-    "SciPy and math (jnp.interp for np.interp), and jnp.where in place of `if`."
+    "SciPy and math (jnp.interp for np.interp), and jnp.where in place of `if`. Dynamics that "
+    "must stay in NumPy are `External`, and an operator goes through "
+    "jax.pure_callback(..., vmap_method='sequential')."
 )
 _NOT_AN_INDEX = (
     "Its time is a traced real number, which cannot be an index. To look up a series, write "

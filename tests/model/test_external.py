@@ -66,3 +66,66 @@ def test_failed_members_are_replaced_on_request(filter, bad):
     assert 0 < result.diagnostics["replaced"][1] < 20 and np.all(result.variance["a"] < 1)
     with pytest.raises(df.RunError):
         run(df.Map(lambda t, x, dt: {"a": x["a"] * np.nan}), filter, replace_failed=True)
+
+
+def counting(fail=lambda t, x: False):
+    """x + 1, and the list of the times at which it was called."""
+    calls = []
+
+    def fn(t, x):
+        calls.append(t)
+        if fail(t, x):
+            raise RuntimeError(f"call {len(calls)}")
+        return x + 1
+
+    return fn, calls
+
+
+def plain(dynamics, prior=None, **options):
+    return df.Model(dynamics, df.Observation(noise=1.0), prior or df.Gaussian(0.0, 0.0), **options)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_the_other_members_go_on_after_one_has_failed(batched):
+    def fn(t, x):
+        assert np.isfinite(x).all()
+        return np.where((t == 0) & (x < 0), np.nan, x + 1)
+
+    prior = df.Ensemble([-1.0, 0.0, 0.0, 0.0, 0.0])
+    model = plain(df.External(fn, dt=1, batched=batched), prior, replace_failed=True)
+    with pytest.warns(UserWarning, match="1 members"):
+        assert_allclose(df.forecast(df.EnKF(5), model, [10], key=KEY).mean, 10)
+
+
+@pytest.mark.parametrize("filter", [df.EnKF(5), df.LookBack(df.EnKF(5), 2, 1)])
+def test_a_failed_run_calls_no_more_and_quotes_the_first_error(filter):
+    fn, calls = counting(lambda t, x: t >= 2)
+    with pytest.raises(df.RunError, match="for member 0 at t = 2") as caught:
+        df.assimilate(filter, plain(df.External(fn)), np.arange(1, 501), np.zeros(500), key=KEY)
+    assert f"call {calls.index(2) + 1}'" in str(caught.value)
+    assert len(calls) == 15 if isinstance(filter, df.EnKF) else len(calls) < 100
+
+
+def test_a_loss_runs_each_cycle_once_and_leaves_the_model_its_threads(monkeypatch):
+    monkeypatch.setattr("dasflow._jax.threads._libraries", None)
+    fn, calls = counting()
+    df.loss(df.EnKF(2), plain(df.External(fn)), np.arange(1, 22), np.zeros(21), key=KEY)
+    assert len(calls) == 2 * 21
+
+
+def test_float64_may_be_switched_on_for_one_block(float32):
+    with jax.enable_x64(True):
+        model = plain(df.External(lambda t, x: x + 1e-12 * t), df.Gaussian(1.0, 0.0), t0=1.0)
+        assert df.forecast(df.EnKF(2), model, [2], key=KEY).mean[0, 0].item() == 1 + 1e-12
+
+
+def test_the_advice_for_an_operator_in_numpy_leads_to_the_right_result():
+    def run_with(operator):
+        model = df.Model(df.Linear(1.0), df.Observation(operator, 1.0), df.Gaussian(0.0, 1.0))
+        return df.assimilate(df.EnKF(4), model, TS, YS, key=KEY).mean
+
+    for operator in (lambda t, x: np.sin(x), df.External(lambda t, x: np.sin(x))):
+        with pytest.raises(df.ArgumentError, match="pure_callback"):
+            run_with(operator)
+    called_back = run_with(lambda t, x: jax.pure_callback(np.sin, x, x, vmap_method="sequential"))
+    assert_allclose(called_back, run_with(lambda t, x: jnp.sin(x)))

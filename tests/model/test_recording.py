@@ -108,7 +108,8 @@ def test_a_model_sees_what_its_dynamics_read_now(name, set_rate):
 
 def test_a_model_whose_functions_read_the_same_is_not_traced_again(monkeypatch):
     models = [
-        model_of(READERS[name]) for name in ("global", "entry", "attribute", "array", "module", "named tuple")
+        model_of(READERS[name])
+        for name in ("global", "entry", "attribute", "array", "module", "named tuple")
     ]
     before = [df.assimilate(df.ExtendedKalman(), model, TS, GAPS).mean for model in models]
     monkeypatch.setattr(jax, "make_jaxpr", None)

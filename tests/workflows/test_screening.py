@@ -29,7 +29,9 @@ def test_rejecting_all_the_data_gains_nothing():
 
 def test_a_fit_ignores_gross_outliers():
     ys = np.where(TS % 25 == 0, 9999.0, WHITE)
-    tuned = df.tune(df.Kalman(), white(2.0, 5.0), TS, ys, params=["model.observation.noise"], progress=False)
+    tuned = df.tune(
+        df.Kalman(), white(2.0, 5.0), TS, ys, params=["model.observation.noise"], progress=False
+    )
     # Each outlier's term pulls the variance up, as one degree of freedom less would.
     assert_allclose(tuned.model.observation.noise, np.sum(ys[ys < 99] ** 2) / (96 - 4), rtol=1e-3)
 
@@ -38,7 +40,9 @@ def test_a_fit_ignores_gross_outliers():
 def test_a_value_whose_square_overflows_leaves_the_gradient_finite(filter, float32):
     def loss(noise):
         model = df.Model(
-            df.Linear(0.9, 1.0), df.Observation(noise=noise, reject_beyond=5.0), df.Gaussian(0.0, 1.0)
+            df.Linear(0.9, 1.0),
+            df.Observation(noise=noise, reject_beyond=5.0),
+            df.Gaussian(0.0, 1.0),
         )
         return df.loss(filter, model, TS[:3], [0.1, 1e30, 0.3], key=KEY)
 
@@ -75,7 +79,12 @@ def test_a_few_members_do_not_reject_what_lies_just_beyond_them():
 
 @pytest.mark.parametrize(
     ("filter", "lag"),
-    [(df.Kalman(), None), (df.SqrtEnKF(50), None), (df.SqrtEnKF(50), 1), (df.ParticleFilter(50), 1)],
+    [
+        (df.Kalman(), None),
+        (df.SqrtEnKF(50), None),
+        (df.SqrtEnKF(50), 1),
+        (df.ParticleFilter(50), 1),
+    ],
 )
 def test_a_smoother_rejects_what_its_filter_does(filter, lag):
     observation = df.Observation([[1.0, -1.0]], 0.01, reject_beyond=3.0)

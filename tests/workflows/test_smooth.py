@@ -206,3 +206,15 @@ def test_a_filter_of_the_users_is_smoothed_like_the_built_in_one(wrap):
 
     assert_allclose(means(OwnEnKF(20)), means(df.EnKF(20)), atol=1e-10)
     assert_allclose(means(OwnAnalysis(20)), means(df.EnKF(20), 4.0), atol=1e-10)
+
+
+def test_very_many_paths_go_back_in_groups(float32):
+    model = df.Model(df.Linear(0.8, 0.5), df.Observation(noise=0.5), df.Gaussian(0.0, 1.0))
+    N, data = 20_000, ([1, 2, 3], [1.0, -1.0, 0.5])
+    ours, exact = (
+        df.smooth(df.ParticleFilter(N), model, *data, key=KEY),
+        df.smooth(df.Kalman(), model, *data),
+    )
+    error = 4 / np.sqrt(N / 4)  # the weights keep over a quarter of the members
+    assert_allclose((ours.mean - exact.mean) / exact.variance**0.5, 0, atol=error)
+    assert_allclose(ours.variance, exact.variance, rtol=2**0.5 * error)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..._arguments.values import POSITIVE, Range, instance, setting, size
 from ..._distributions.ensemble import Ensemble
+from ..._errors import ArgumentError
 from ..._jax.loops import while_loop
 from ..._jax.trees import zeros_like
 from ..._measurements.measurement import Measurement
@@ -28,6 +29,7 @@ _MOST_PASSES = 12
 _GROWTH = 1.6
 # So many members are mirrored in the mean, to measure how far from linear the forecast is.
 _MIRRORED = 4
+_MOST_LAG = 10_000
 
 
 class _Progress(NamedTuple):
@@ -77,6 +79,11 @@ class LookBack(LookingBack):
     ):
         self.filter = instance(filter, "filter", EnsembleFilter | Bounded, "MixtureFilter(40)")
         self.lag = size(lag, "lag")
+        if self.lag > _MOST_LAG:
+            raise ArgumentError(
+                f"`lag` is {self.lag}, but each cycle runs the model through that many intervals. "
+                "Use a few, and `smooth` to look back over a whole record."
+            )
         self.passes = None if passes is None else size(passes, "passes")
         self.inflation = setting(inflation, "inflation", POSITIVE, ndim=(0, 1))
         self.tolerance = setting(tolerance, "tolerance", POSITIVE)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -33,6 +34,8 @@ from .fixed_lag import FixedLag
 
 # The kernel's width, as a part of Scott's. The regression takes care of what is linear.
 _WIDTH = 0.5
+# Beyond this many members, each path chooses among one group of them, so that the cost is linear.
+_MOST_PAIRED, _GROUP = 16384, 1024
 _PATHS_AT_ONCE = 256
 
 Members = Float[Array, "member state"]
@@ -129,9 +132,11 @@ def _gone_back(analysis: Ensemble, forecast: Members, paths: Members, key: Array
     picks = jnp.arange(len(paths))
     if key is not None:
         root = gram_root(inverse.T).T if inverse.shape[0] < inverse.shape[1] else inverse
-        width = _WIDTH * scott_bandwidth(len(paths), root.shape[1])
+        is_large = len(paths) > _MOST_PAIRED
+        width = _WIDTH * scott_bandwidth(_GROUP if is_large else len(paths), root.shape[1])
         targets, sources = ((x - later.mean) / scale @ root / width for x in (paths, forecast))
-        picks = _near(targets, sources, log_weights_or_equal(analysis), key)
+        near = _near_in_groups if is_large else _near
+        picks = near(targets, sources, log_weights_or_equal(analysis), key)
     change = (paths - forecast[picks]) / scale
     return analysis.particles[picks] + jnp.linalg.multi_dot([change, inverse, analysis.factor])
 
@@ -147,3 +152,19 @@ def _near(targets: Array, sources: Array, log_weights: Array, key: Array) -> Int
 
     levels = draws.uniform(key, (len(targets),), targets.dtype)
     return lax.map(pick, lax.stop_gradient((targets, levels)), batch_size=_PATHS_AT_ONCE)
+
+
+def _near_in_groups(
+    targets: Array, sources: Array, log_weights: Array, key: Array
+) -> Int[Array, " member"]:
+    """The same, but each group of targets looks at a group of sources, drawn by their weights."""
+    N, (draw_key, order_key, pick_key) = len(targets), split_key(key, 3)
+    drawn = jr.permutation(order_key, Systematic()(jnp.exp(log_weights), N, key=draw_key))
+    groups = jnp.arange(-(-N // _GROUP) * _GROUP).reshape(-1, _GROUP) % N
+
+    def of_group(inputs: tuple[Array, Array]) -> Array:
+        group, key = inputs
+        own = drawn[group]
+        return own[_near(targets[group], sources[own], jnp.zeros(_GROUP, targets.dtype), key)]
+
+    return lax.map(of_group, (groups, split_key(pick_key, len(groups)))).ravel()[:N]

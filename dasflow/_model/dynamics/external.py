@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.functions import call
@@ -24,7 +25,7 @@ from .base import flat_noise, optional_noise
 from .discrete import Discrete
 
 _lock = threading.Lock()
-_errors: list[Exception] = []
+_errors: list[tuple[Exception, str]] = []  # the first and the latest, and where they were raised
 
 
 class External(Discrete):
@@ -98,17 +99,27 @@ class External(Discrete):
         return _called_back(replace(self, noise=None), particles, interval.at(), seed)
 
     def on_host(self, particles: np.ndarray, when: Moment, seed: np.ndarray) -> np.ndarray:
-        """The members after one step, with NaN for those that failed."""
-        if not when.dt > 0 or not np.isfinite(particles).all():
+        """The members after one step, with NaN for those that failed, now or earlier."""
+        is_alive = np.isfinite(particles).all(axis=1)
+        if not when.dt > 0 or not is_alive.any():
             return particles
         seeds = np.random.SeedSequence(seed.tolist()).spawn(len(particles))
-        move = functools.partial(self._move, when)
-        if self.batched:
-            return move(particles, seeds[0])
+        alive, moved = np.flatnonzero(is_alive), np.full_like(particles, np.nan)
+        if self.batched:  # which always gets the same number of members, and no NaN
+            filled = np.where(is_alive[:, None], particles, particles[alive[0]])
+            batch, error = self._move(when, filled, seeds[0])
+            moved[alive] = batch[alive]
+            _note(error, f"at t = {when.t:.12g}")
+            return moved
         with ThreadPoolExecutor(self.workers) as pool:
-            return np.stack(list(pool.map(move, particles, seeds)))
+            results = pool.map(lambda k: self._move(when, particles[k], seeds[k]), alive)
+            for k, (moved[k], error) in zip(alive, results, strict=True):
+                _note(error, f"for member {k} at t = {when.t:.12g}")
+        return moved
 
-    def _move(self, when: Moment, x: np.ndarray, seed: np.random.SeedSequence) -> np.ndarray:
+    def _move(
+        self, when: Moment, x: np.ndarray, seed: np.random.SeedSequence
+    ) -> tuple[np.ndarray, Exception | None]:
         layout, offered = self._layout, {"dt": float(when.dt), "u": when.u}
         extras = {name: offered[name] for name in needs_of(self.fn)}
         if self.draws:
@@ -122,26 +133,48 @@ class External(Discrete):
                 raise ArgumentError(
                     f"`fn(t, x)` must return shape {x.shape}, not {np.shape(moved)}."
                 )
-            return np.asarray(moved, x.dtype).reshape(x.shape)
+            return np.asarray(moved, x.dtype).reshape(x.shape), None
         except Exception as error:  # it cannot pass through compiled code
-            with _lock:
-                _errors[:] = [error]
-            return np.full_like(x, np.nan)
+            return np.full_like(x, np.nan), error
 
 
-def take_last_error() -> Exception | None:
-    """The latest exception that an external model raised, once."""
+def runs_on_host(dynamics: Any) -> bool:
+    """Whether some dynamics are `External`, or wrap such."""
+    parts = jax.tree.leaves(dynamics, is_leaf=lambda part: isinstance(part, External))
+    return any(isinstance(part, External) for part in parts)
+
+
+def take_errors() -> list[tuple[Exception, str]]:
+    """The first and the latest exception of external models, with their places, once."""
     with _lock:
-        return _errors.pop() if _errors else None
+        taken, _errors[:] = _errors[:], []
+    return taken
+
+
+def _note(error: Exception | None, place: str) -> None:
+    if error is not None:
+        with _lock:
+            _errors[1:] = [(error, place)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _called_back(dynamics: External, particles: Array, when: Moment, seed: Array) -> Array:
-    def on_host(*arguments: Any) -> np.ndarray:
-        return dynamics.on_host(*jax.tree.map(np.asarray, arguments))
+    # The callback's thread is outside any `with jax.enable_x64()`, so numbers cross as bytes.
+    given, structure = jax.tree.flatten((particles, when, seed))
+    kinds = [jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in given]
 
-    like = jax.ShapeDtypeStruct(particles.shape, particles.dtype)
-    return jax.pure_callback(on_host, like, particles, when, seed, vmap_method="sequential")
+    def on_host(*packed: Any) -> np.ndarray:
+        arrays = [
+            np.array(x).reshape(-1).view(kind.dtype).reshape(kind.shape)
+            for x, kind in zip(packed, kinds, strict=True)
+        ]
+        moved = dynamics.on_host(*jax.tree.unflatten(structure, arrays))
+        return np.ascontiguousarray(moved)[..., None].view(np.uint8)
+
+    packed = [lax.bitcast_convert_type(x, jnp.uint8) for x in given]
+    like = jax.ShapeDtypeStruct(packed[0].shape, jnp.uint8)
+    moved = jax.pure_callback(on_host, like, *packed, vmap_method="sequential")
+    return lax.bitcast_convert_type(moved, particles.dtype)
 
 
 @_called_back.defjvp

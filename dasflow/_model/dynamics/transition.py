@@ -111,8 +111,12 @@ class Transition(eqx.Module):
 
     def only_if(self, condition: Bool[Array, ""]) -> "Transition":
         """This transition, or else one that takes no time."""
-        interval = replace(self.interval, duration=jnp.where(condition, self.interval.duration, 0))
-        return replace(self, interval=interval)
+
+        def kept(interval: Interval) -> Interval:
+            return replace(interval, duration=jnp.where(condition, interval.duration, 0))
+
+        recent = None if self._recent is None else (kept(self._recent[0]), self._recent[1])
+        return replace(self, interval=kept(self.interval), _recent=recent)
 
     @property
     def _loop(self) -> Interval:

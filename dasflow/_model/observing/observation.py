@@ -40,6 +40,7 @@ from ..._numerics.covariance import (
 from ..._structures.layout import Layout, flat_covariance, is_tree
 from ..._timeline.interval import Moment
 from ..calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, takes_state, time_of
+from ..dynamics.base import Dynamics
 from ..dynamics.transition import Transition
 from ..resolution import check_time_resolution, check_value_resolution, time_readers
 from .interpolate import Interpolate
@@ -87,8 +88,18 @@ class Observation(eqx.Module):
             noise = 1.0
         if noise is None and not (isinstance(operator, Interpolate) and "sites" in operator.needs):
             raise ArgumentError("`noise` is needed: the covariance of the observation errors.")
+        if isinstance(operator, Dynamics):
+            raise ArgumentError(
+                f"{type(operator).__name__} is for the dynamics alone. For an operator in NumPy, "
+                "call it through `jax.pure_callback(..., vmap_method='sequential')`."
+            )
         if callable(operator):
             operator = function(operator, "operator", "(t, x)")
+        elif getattr(operator, "ndim", 0) == 3:
+            raise ArgumentError(
+                "`operator` has three axes. Pass a matrix for each time as inputs: "
+                "Observation(lambda t, x, u: u @ x, noise), and `inputs=Inputs(ts, matrices)`."
+            )
         elif operator is not None:
             operator = setting(operator, "operator", ndim=(0, 1, 2))
         self.operator = operator

@@ -20,7 +20,8 @@ from ..._jax.loops import either, only_if
 from ..._jax.memory import bytes_of, check_memory
 from ..._jax.trees import cast, nan_unless, replace, select
 from ..._measurements.measurement import Measurement
-from ..._model.dynamics.transition import transition_of
+from ..._model.dynamics.external import runs_on_host
+from ..._model.dynamics.transition import Transition, transition_of
 from ..._model.flat import FlatModel
 from ..._model.model import dtype_of
 from ..._numerics.keys import fold_in, split_key
@@ -132,10 +133,8 @@ def forecast_half(
     filter: Filter, model: FlatModel, carry: Carry, now: Timeline, key: PRNGKeyArray
 ) -> Carry:
     """Run the filter's forecast, replace members that blew up, and check that it gave numbers."""
-    transition, replaced = transition_of(model.dynamics, now), carry.replaced
-    if model.dynamics.is_adaptive:  # do not let it struggle through the cycles after a failure
-        transition = transition.only_if(carry.is_ok)
-    estimate = filter.forecast(carry.estimate, transition, key=key)
+    estimate = filter.forecast(carry.estimate, _transition(model, now, carry), key=key)
+    replaced = carry.replaced
     if model.replace_failed:
         estimate, replaced = mended(estimate, fold_in(key, _SPARE))
     status = carry.with_fault(now.status).status
@@ -146,9 +145,7 @@ def forecast_half(
 
 def measurement_of(model: FlatModel, now: Timeline, data: Observed, forecast: Carry) -> Measurement:
     """The data as the filter's analysis gets them."""
-    observation, transition = model.observation, transition_of(model.dynamics, now)
-    if model.dynamics.is_adaptive:
-        transition = transition.only_if(forecast.is_ok)
+    observation, transition = model.observation, _transition(model, now, forecast)
     when = observation.moment_or_time(now.moment)
     measurement = observation.at(when, data.y, has_gaps=data.has_gaps, transition=transition)
     measurement = replace(measurement, is_repeat=forecast.is_analysed if data.may_repeat else None)
@@ -238,6 +235,13 @@ def unless_failed(new: Carry, old: Carry, model: FlatModel) -> Carry:
 def spare_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """For predictions of the data, beside the analysis that has this key."""
     return fold_in(key, _SPARE)
+
+
+def _transition(model: FlatModel, now: Timeline, carry: Carry) -> Transition:
+    """After a failure, an adaptive solver would struggle on, and an external model be called."""
+    transition = transition_of(model.dynamics, now)
+    is_costly = model.dynamics.is_adaptive or runs_on_host(model.dynamics)
+    return transition.only_if(carry.is_ok) if is_costly else transition
 
 
 def _moments(estimate: Any) -> Info:

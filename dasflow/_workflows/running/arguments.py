@@ -1,5 +1,6 @@
 """The checks of arguments that all verbs share."""
 
+import sys
 from typing import Any
 
 import jax.random as jr
@@ -8,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from ..._arguments.values import instance, random_key, size
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
+from ..._model.dynamics.external import runs_on_host
 from ..._model.model import Model, state_size
 
 
@@ -34,5 +36,7 @@ def check_burn_in(burn_in: int, cycles: int) -> int:
 
 def largest_side(filter: Filter, model: Model) -> int:
     """About how many rows the matrices have that a run factorises."""
+    if runs_on_host(model.dynamics):  # which may factorise anything, and keeps its threads
+        return sys.maxsize
     n = state_size(model)
     return min(filter._count_of_points(n) or n, n)

@@ -15,7 +15,7 @@ from ..._jax.memory import bytes_of, check_memory
 from ..._jax.threads import one_blas_thread
 from ..._jax.trees import built, is_traced
 from ..._measurements.likelihoods import Tabulated
-from ..._model.dynamics.external import take_last_error
+from ..._model.dynamics.external import take_errors
 from ..._model.flat import FlatModel, flat_model
 from ..._model.model import Model, dtype_of, epoch_of, state_size
 from ..._model.resolution import check_prior_width
@@ -31,6 +31,7 @@ from .failures import finished
 from .keeping import TOO_LARGE, Save, numbers_kept, recorded_save
 from .preparing import prepared
 from .record import Record, as_record, unobserved_record
+from .replay import Replay
 from .result import Result
 
 
@@ -78,7 +79,7 @@ def assimilate(
     check_pair(filter, model)
     record = as_record(model, ts, ys, inputs=inputs)
     result = run_record(filter, model, record, key, _keep(save, window, progress), state)
-    return finished(result, filter, throw)
+    return finished(result, filter, throw, Replay(model, record, key, state))
 
 
 def forecast(
@@ -101,7 +102,8 @@ def forecast(
     record = unobserved_record(model, ts, inputs)
     if options.get("save") is None:
         options["save"] = Save(predictions=_can_predict(filter, model, record))
-    return finished(run_record(filter, model, record, key, _keep(**options), state), filter, throw)
+    result = run_record(filter, model, record, key, _keep(**options), state)
+    return finished(result, filter, throw, Replay(model, record, key, state))
 
 
 def _can_predict(filter: Filter, model: Model, record: Record) -> bool:
@@ -126,7 +128,7 @@ def run_record(
     filter = prepared(filter, model, [record], is_fixed=True)
     keep = keep._replace(save=recorded_save(keep.save, filter, flat, key))
     numbers = _numbers_in_a_cycle(filter, flat, cycles, keep.save)
-    take_last_error()
+    take_errors()  # those of earlier runs
 
     with one_blas_thread(largest_side(filter, model)):
         estimate = first_estimate(filter, flat, key) if state is None else flat_of(state.estimate)

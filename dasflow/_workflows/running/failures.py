@@ -9,11 +9,14 @@ from ..._data.calendar import as_text
 from ..._errors import RunError, Status
 from ..._filters.base import Filter
 from ..._jax.trees import is_traced
-from ..._model.dynamics.external import take_last_error
+from ..._model.dynamics.external import take_errors
+from .replay import Replay, replayed_cause
 from .result import Result, structured
 
 
-def finished(result: Result, filter: Filter, throw: bool = True) -> Result:
+def finished(
+    result: Result, filter: Filter, throw: bool = True, replay: Replay | None = None
+) -> Result:
     """A result of `run_record` as the user gets it."""
     result = structured(result)
     replaced = result.diagnostics.get("replaced")
@@ -24,11 +27,11 @@ def finished(result: Result, filter: Filter, throw: bool = True) -> Result:
             stacklevel=3,
         )
     if throw:
-        _raise_if_failed(result, filter)
+        _raise_if_failed(result, filter, replay)
     return result
 
 
-def _raise_if_failed(result: Result, filter: Filter) -> None:
+def _raise_if_failed(result: Result, filter: Filter, replay: Replay | None) -> None:
     # Under `vmap` the cycle and the status of one failed run are still known, packed as one number.
     if isinstance(result.failed_at, np.generic) and result.failed_at < 0:
         return
@@ -40,9 +43,12 @@ def _raise_if_failed(result: Result, filter: Filter) -> None:
     time = "" if is_traced(result.times) else f"t = {result.times[index]:.12g}, "
     if result.dates is not None:
         time = f"{as_text(result.dates)[index]}, {time}"
-    error, cause = take_last_error(), Status(code).cause
-    if error is not None:
-        cause = f"the external model raised {error!r:.300}"
+    errors, error, cause = take_errors(), None, Status(code).cause
+    if errors:  # where members are replaced, the first one did not end the run
+        error, place = errors[-1 if "replaced" in result.diagnostics else 0]
+        cause = f"the external model raised {error!r:.300} {place}"
+    elif replay is not None and not is_traced(result):
+        cause = replayed_cause(filter, replay, result) or cause
     raise RunError(
         f"{type(filter).__name__} failed at {time}index {index} of `ts`: {cause}. "
         "The cycles before it are in this error's `.result`; `throw=False` returns them.",

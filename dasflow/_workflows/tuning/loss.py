@@ -14,6 +14,7 @@ from ..._filters.base import Filter
 from ..._jax.compiling import compiled
 from ..._jax.threads import one_blas_thread
 from ..._jax.trees import zeros_like
+from ..._model.dynamics.external import runs_on_host
 from ..._model.flat import FlatModel, flat_model
 from ..._model.model import Model
 from ..._numerics.keys import fold_in
@@ -76,6 +77,8 @@ def loss(
     records = as_records(model, ts, ys, truth, inputs)
     runs = plan_runs(filter, model, records, key, objective, burn_in, repeats)
     window = None if window is None else size(window, "window")
+    if runs_on_host(model.dynamics):  # it has no gradient, and would also run a window's padding
+        window = None
     with one_blas_thread(largest_side(filter, model)):
         terms = [_compiled(run, window, int(burn_in)) for run in runs]
         return jax.block_until_ready(jnp.sum(jnp.stack(terms)))
