@@ -108,7 +108,7 @@ def with_gaussian_errors(
     # Our own likelihoods have one peak, and a meaning for any prediction.
     is_known = measurement.likelihood is None or isinstance(measurement.likelihood, Tabulated)
     warp = None
-    if measurement._errors.is_warped or not is_known:
+    if measurement._errors.is_warped or measurement._errors.of_state is not None or not is_known:
         warp = warp_of(measurement, particles)
     to_scores, to_values = (lambda h: h,) * 2 if warp is None else (warp.to_scores, warp.to_values)
     predicted = measurement.predict_all(particles)

@@ -185,3 +185,14 @@ def test_clipping_analyses_in_the_models_own_units():
     model = df.Model(df.Map(lambda t, x: x - 1), observation, df.Ensemble(members))
     ahead = df.forecast(filter, model, [1], key=KEY).state.estimate.particles
     assert_allclose(ahead[:, 0], np.clip(members - 1, 0, 2))
+
+
+@pytest.mark.parametrize("y", [0.01, 0.06, 0.3])
+def test_a_relative_error_of_a_skewed_flow_is_one_of_its_logarithm(y, float32):
+    flows = 0.06 * np.exp(GRID)
+    mean, _, evidence = posterior(
+        stats.norm.logpdf(y, flows, 0.1 * flows), lambda z: 0.06 * np.exp(z)
+    )
+    ours = analysed(df.Bounded(df.SqrtEnKF(N), low=0), FLOWS, FLOODS["relative"][0], y)
+    assert_allclose(ours[0], mean, rtol=0.05)  # half of the posterior's spread
+    assert_allclose(ours[2], evidence, atol=0.3)
