@@ -37,7 +37,7 @@ from .._structures.layout import Layout, arranged
 from .._structures.leaves import Leaf
 from .._workflows.cycling.state import Cursor, RunState, cursor_of, is_at_rest
 from .._workflows.running.labels import Labels
-from .._workflows.running.result import Result, structured, unstructured
+from .._workflows.running.result import Result, labels_of, structured, unstructured
 from .conventions import by_conventions, without_conventions
 
 FORMAT_VERSION = 3
@@ -102,7 +102,9 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
     text = json.dumps(layout)
     is_new = any(f'"class": "{name}"' in text for name in _SINCE_2)
     is_new |= '["calendar", "' in text
-    version = 3 if any(f'"class": "{name}"' in text for name in _SINCE_3) else 1 + is_new
+    is_newest = any(f'"class": "{name}"' in text for name in _SINCE_3)
+    is_newest |= isinstance(value, Result) and labels_of(value).period is not None
+    version = 3 if is_newest else 1 + is_new
     dataset.attrs |= {"dasflow_format": version, "dasflow_layout": text}
     with atomic(path) as draft:
         by_conventions(dataset, is_table).to_netcdf(draft, engine="h5netcdf")
@@ -202,6 +204,8 @@ def _encode(value: Any, path: str, dataset: Any) -> Any:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         if isinstance(value, RunState) and is_at_rest(value):
             del fields["_cursor"]
+        if isinstance(value, Labels) and value.period is None:  # so that the format can stay older
+            del fields["period"]
     elif isinstance(value, dict | tuple):
         fields = value if isinstance(value, dict) else value._asdict()  # type: ignore[attr-defined]
     else:

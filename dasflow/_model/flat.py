@@ -24,9 +24,18 @@ from .._numerics.covariance import Kind, factorised
 from .._structures.layout import Layout
 from .._timeline.epoch import Epoch
 from .._timeline.inputs import Inputs
+from .angles import check_periodic
 from .calls import Frame, awaits_inputs, recorded, takes_state
 from .dynamics.base import Dynamics
-from .model import Model, dtype_of, frame_of, located_observation, sharding_of, state_shape
+from .model import (
+    Model,
+    dtype_of,
+    frame_of,
+    located_observation,
+    period_of,
+    sharding_of,
+    state_shape,
+)
 from .observing.interpolate import Interpolate, Sites
 from .observing.network import Network
 from .observing.observation import Observation
@@ -126,6 +135,7 @@ def _flat_model(model: Model, frame: Frame) -> FlatModel:
         recorded_observation(observation, frame, x),
     )
     prior = cast(floats_as_arrays(flat_of(model.prior)), x.dtype)
+    check_periodic(observation, period_of(model), prior.mean if period_of(model) else None)
     ours = {field.name for field in dataclasses.fields(FlatModel)}
     own = {name: value for name, value in vars(model).items() if name not in ours}
     return built(
@@ -138,6 +148,7 @@ def _flat_model(model: Model, frame: Frame) -> FlatModel:
         inputs=None if frame.inputs is None else _RowShape(frame.inputs),
         replace_failed=model.replace_failed,
         _epoch=_NO_EPOCH,
+        _period=period_of(model),
         layout=frame.layout,
         sharding=sharding_of(model),
         signature=signature_of_parts((dynamics, observation, prior), x, model),

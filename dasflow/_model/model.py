@@ -15,9 +15,11 @@ from .._distributions.gaussian import Gaussian
 from .._distributions.structured import flat_of, layout_of_distribution
 from .._errors import ArgumentError
 from .._jax.trees import is_split, is_traced, remembered
+from .._structures.frozen import Frozen
 from .._structures.layout import Layout
 from .._timeline.epoch import Epoch, epoch_from
 from .._timeline.inputs import Inputs
+from .angles import period_from, with_periods_of_state
 from .calls import Frame
 from .dynamics.base import Dynamics
 from .dynamics.quadratic import Quadratic, check_quadratic
@@ -42,6 +44,8 @@ class Model(eqx.Module):
         inputs: `Inputs`, for the functions that take a parameter `u`.
         replace_failed: go on if fewer than half of the members blow up in a forecast, with new
             ones between healthy ones. The diagnostic `replaced` counts them.
+        period: which variables are angles: one period for all, a vector, or a tree like the state,
+            with 0 for a plain variable. Their means are reported within half a period of zero.
     """
 
     dynamics: Dynamics
@@ -51,6 +55,7 @@ class Model(eqx.Module):
     inputs: Any
     replace_failed: bool = eqx.field(static=True)
     _epoch: Epoch
+    _period: Frozen | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
 
     def __init__(
         self,
@@ -63,6 +68,7 @@ class Model(eqx.Module):
         names: Any = None,
         inputs: Inputs | None = None,
         replace_failed: bool = False,
+        period: Any = None,
     ):
         self.dynamics = instance(dynamics, "dynamics", Dynamics, "ODE(drift, dt)")
         self.observation = instance(observation, "observation", Observation, "Observation(noise=1)")
@@ -81,6 +87,7 @@ class Model(eqx.Module):
             and prior.cov.ndim < 2
         ):
             check_value_resolution(prior.mean, np.asarray(prior.cov), prior.mean.dtype, "The prior")
+        self._period = period_from(period, layout_of_model(self), prior.mean.size)
         self.observation = located_observation(self)
         if isinstance(getattr(dynamics, "drift", None), Quadratic):
             check_quadratic(dynamics, frame_of(self), self.t0, prior)
@@ -115,6 +122,20 @@ def epoch_of(model: Model) -> Epoch:
     return model._epoch
 
 
+def period_of(model: Model) -> Frozen | None:
+    """The period of each variable, or None if none is an angle."""
+    return model._period
+
+
+def refuse_angles(model: Model, filter: str) -> None:
+    """For a filter whose state cannot be moved by a turn."""
+    if model._period is not None:
+        raise ArgumentError(
+            f"`{filter}` cannot follow angles. Use a filter with members, or drop the model's "
+            "`period` and let its angles run on without wrapping."
+        )
+
+
 def frame_of(model: Model, inputs: Inputs | None = None) -> Frame:
     """The terms of its functions. `inputs` stand in for its own."""
     inputs = model.inputs if inputs is None else inputs
@@ -122,8 +143,9 @@ def frame_of(model: Model, inputs: Inputs | None = None) -> Frame:
 
 
 def located_observation(model: Model) -> Observation:
-    """The observation, with the positions of any variables that it selects by name."""
-    return model.observation.located(layout_of_model(model), model.names)
+    """The observation, with the positions and the periods of any variables that it selects."""
+    located = model.observation.located(layout_of_model(model), model.names)
+    return with_periods_of_state(located, model._period)
 
 
 def flat_state(model: Model, state: Any, name: str) -> Float[Array, " state"]:

@@ -41,7 +41,7 @@ def estimate(
     """
     (index, name), times = _variable(result, variable), times_of(result)
     ax, shown = axes(ax), transform or np.asarray
-    mean, sd = np.asarray(result.flat.mean[:, index]), np.sqrt(result.flat.variance[:, index])
+    mean, sd = _unwrapped_mean(result, index), np.sqrt(result.flat.variance[:, index])
     (line,) = ax.plot(times, shown(mean), label="estimate")
     for width, label in ((2, "±1 and ±2 s.d."), (1, None)):
         band = shown(mean - width * sd), shown(mean + width * sd)
@@ -100,18 +100,22 @@ def density(
         raise ArgumentError("`density` needs the run's states. Pass `save=Save(states=True)`.")
     flat = result.flat
     reach = 3 * np.sqrt(flat.variance[:, index])
-    low, high = np.nanmin(flat.mean[:, index] - reach), np.nanmax(flat.mean[:, index] + reach)
+    mean = _unwrapped_mean(result, index)
+    low, high = np.nanmin(mean - reach), np.nanmax(mean + reach)
+    turns = (mean - flat.mean[:, index])[:: thinning_of(result)]
     edges = jnp.linspace(low, high, 81, dtype=reach.dtype)
 
-    def masses(state: Any) -> Any:
-        each = marginals(state)
+    def masses(inputs: tuple[Any, Any]) -> Any:
+        each, turn = marginals(inputs[0]), inputs[1]
         # Members are drawn as wide as a row of the picture.
         variances = (
             jnp.diff(edges[:2]) ** 2 if each.variances is None else each.variances[:, [index]]
         )
-        return jnp.diff(Marginals(each.weights, each.centres[:, [index]], variances).cdf(edges))
+        return jnp.diff(
+            Marginals(each.weights, each.centres[:, [index]] + turn, variances).cdf(edges)
+        )
 
-    heights = np.asarray(jax.lax.map(masses, flat.states)).T / float(edges[1] - edges[0])
+    heights = np.asarray(jax.lax.map(masses, (flat.states, turns))).T / float(edges[1] - edges[0])
     ax, times = axes(ax), times_of(result)[:: thinning_of(result)]
     top = np.nanquantile(heights.max(axis=0), 0.8)
     mesh = ax.pcolormesh(
@@ -190,7 +194,29 @@ def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: A
                 f"The {label} values must have one row for each of the {len(times)} times, or "
                 f"their own times of the result's kind, but have {len(values)} rows."
             )
+        values = _beside_mean(values, _drawable(times), result, index)
         ax.plot(_drawable(times), shown(values), style, lw=0.8, ms=5, label=label)
+
+
+def _period_of(result: Result, index: int) -> float:
+    period = labels_of(result).period
+    return 0.0 if period is None else period[index]
+
+
+def _unwrapped_mean(result: Result, index: int) -> np.ndarray:
+    """An angle is drawn on through its turns, so that its line has no jumps."""
+    mean, period = np.asarray(result.flat.mean[:, index]), _period_of(result, index)
+    return np.unwrap(mean, period=period) if period else mean
+
+
+def _beside_mean(values: np.ndarray, times: np.ndarray, result: Result, index: int) -> np.ndarray:
+    """An angle's values on the turn of the line that is drawn at about their times."""
+    period, own = _period_of(result, index), times_of(result)
+    if not period:
+        return values
+    rows = np.minimum(np.searchsorted(own, times), len(own) - 1)
+    mean = np.nan_to_num(_unwrapped_mean(result, index))[rows]
+    return values - period * np.round((values - mean) / period)
 
 
 def _is_state(given: Any) -> bool:

@@ -13,6 +13,7 @@ from .._distributions.marginals import Moments
 from .._distributions.structured import Structured
 from .._errors import ArgumentError
 from .._jax.precision import full_precision
+from .._numerics.angles import nearest_turn
 from .._workflows.running.result import Result, labels_of, thinning_of
 from .._workflows.running.truth import matching
 
@@ -30,8 +31,9 @@ def after(
 def flat_pair(estimate: Any, truth: Any) -> tuple[Any, Float[Array, "... state"]]:
     """A run or one distribution with flat states, and `truth` arranged like its mean."""
     if isinstance(estimate, Result):
-        flat = estimate.flat
-        return flat, matching(truth, flat.mean.shape, estimate.times, labels_of(estimate))
+        flat, labels = estimate.flat, labels_of(estimate)
+        truth = matching(truth, flat.mean.shape, estimate.times, labels)
+        return flat, nearest_turn(truth, flat.mean, labels.period)
     if isinstance(estimate, Structured):
         estimate, truth = estimate.flat, estimate.layout.flatten_either(truth, "`truth`")
     return estimate, matching(truth, estimate.mean.shape)

@@ -121,7 +121,9 @@ def test_float64_may_be_switched_on_for_one_block(float32):
 
 def test_the_advice_for_an_operator_in_numpy_leads_to_the_right_result():
     def run_with(operator):
-        model = df.Model(df.Linear(1.0), df.Observation(operator, 1.0), df.Gaussian(0.0, 1.0))
+        model = df.Model(
+            df.Linear(1.0, dt=0.5), df.Observation(operator, 1.0), df.Gaussian(0.0, 1.0)
+        )
         return df.assimilate(df.EnKF(4), model, TS, YS, key=KEY).mean
 
     for operator in (lambda t, x: np.sin(x), df.External(lambda t, x: np.sin(x))):

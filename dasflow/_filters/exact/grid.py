@@ -19,7 +19,7 @@ from ..._jax.trees import is_traced, replace, select
 from ..._measurements.measurement import Measurement
 from ..._model.dynamics.sde import SDE
 from ..._model.dynamics.transition import Transition
-from ..._model.model import Model, blank_state
+from ..._model.model import Model, blank_state, refuse_angles
 from ..._numerics.factors import safe_log
 from ..._timeline.interval import Interval
 from ..base import Filter, Info
@@ -60,6 +60,7 @@ class GridFilter(Filter):
             raise ArgumentError(f"`low` must be below `high`, but got {low} and {high}.")
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> GridDensity:
+        refuse_angles(model, "GridFilter")
         n, axes = blank_state(model).size, max(self.low.size, self.high.size, len(self.points))
         if n > 2 or axes > n:
             raise ArgumentError(

@@ -14,6 +14,7 @@ from ..._jax.trees import replace
 from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
+from ..._numerics.angles import shortest
 from ..base import Filter, Info
 from ..joint import Wrapped
 from ..parts.bounds import Bounds
@@ -87,7 +88,8 @@ class LookingBack(Filter):
         past, noises = transition.earlier(self.lag).without_noise(state.past), state.noises
         if noises:
             past = past + noises[0]
-            noises = (*noises[1:], present - transition.without_noise(state.particles))
+            noise = present - transition.without_noise(state.particles)
+            noises = (*noises[1:], shortest(noise, transition._period))
         trail = jnp.concatenate([_moments(state)[None], state.trail[:-1]])
         past = self.bounds.reflected(past)
         return replace(state, particles=present, past=past, noises=noises, trail=trail)

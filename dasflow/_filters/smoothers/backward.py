@@ -25,6 +25,7 @@ from ..._measurements.measurement import Measurement
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model
 from ..._numerics import draws
+from ..._numerics.angles import gathered, nearest_turn
 from ..._numerics.factors import gram_root
 from ..._numerics.keys import fold_in, split_key
 from ..base import Filter, Info
@@ -84,7 +85,7 @@ class Backward(Smoother):
 
     def smoothed(self, run: Forward, key: PRNGKeyArray) -> tuple[Array, Array, Ensemble]:
         """Its states are equally weighted paths."""
-        paths = _backward_pass(self.filter._as_wrapped, run.kept, fold_in(key, 2**29))
+        paths = _backward_pass(self.filter._as_wrapped, run.kept, run.period, fold_in(key, 2**29))
         return paths.mean, paths.variance, paths
 
     def last_state(self, state: Descended) -> Ensemble:
@@ -100,7 +101,7 @@ def ensemble_smoother(filter: Filter, wrapped: Wrapped, lag: int | None) -> Smoo
     return Backward(filter)
 
 
-def _backward_pass(wrapped: Wrapped, saved: Descended, key: Array) -> Ensemble:
+def _backward_pass(wrapped: Wrapped, saved: Descended, period: Any, key: Array) -> Ensemble:
     filter, bounds = wrapped
 
     def step(later: tuple[Members, ...], inputs: tuple[Descended, Array]) -> tuple:
@@ -110,11 +111,13 @@ def _backward_pass(wrapped: Wrapped, saved: Descended, key: Array) -> Ensemble:
         has_later = jnp.isfinite(later[1]).all()
         paths, forecast, parents = select(has_later, later, (own, own, own))
         analysis = state.plain.with_particles(parents)
+        paths = nearest_turn(paths, analysis.weights @ forecast, period)
         earlier = _gone_back(analysis, forecast, paths, None if filter.assumes_gaussian else key)
         if state.log_weights is not None:
             own = own[Systematic()(state.weights, filter.members, key=key)]
         paths = jnp.where(has_later, earlier, own)
-        smoothed = built(Ensemble, particles=bounds.to_state(paths), log_weights=None)
+        members = gathered(bounds.to_state(paths), period)
+        smoothed = built(Ensemble, particles=members, log_weights=None)
         return (paths, bounds.to_free(state.forecast), bounds.to_free(state.parents)), smoothed
 
     nothing = jnp.full_like(saved.particles[0], jnp.inf)

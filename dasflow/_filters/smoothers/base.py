@@ -22,6 +22,7 @@ class Forward(NamedTuple):
         kept: what the smoother kept of each cycle.
         failed_at: the index of the cycle that failed, or -1.
         model, timeline: the run's, for a smoother that `runs_model`.
+        period: that of each variable, if any is an angle.
     """
 
     mean: Float[Array, "time any"]
@@ -30,6 +31,7 @@ class Forward(NamedTuple):
     failed_at: Int[Array, ""]
     model: Any = None
     timeline: Any = None
+    period: Any = None
 
     @property
     def last(self) -> Int[Array, ""]:

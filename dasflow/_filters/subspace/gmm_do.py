@@ -19,7 +19,7 @@ from ..._measurements.measurement import Measurement
 from ..._model.dynamics.ode import Differential
 from ..._model.dynamics.sde import SDE
 from ..._model.dynamics.transition import Transition
-from ..._model.model import Model, blank_state
+from ..._model.model import Model, blank_state, refuse_angles
 from ..._numerics import draws
 from ..._numerics.keys import split_key
 from ..base import Info
@@ -81,6 +81,7 @@ class GMMDO(EnsembleFilter):
         return super().ranges() | {"truncation": FRACTION, "scale": POSITIVE}
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Any:
+        refuse_angles(model, "GMMDO")
         prior, dynamics = model.prior, model.dynamics
         if self.modes < blank_state(model).size:
             is_adaptive_sde = isinstance(dynamics, SDE) and dynamics.stepsize_controller is not None

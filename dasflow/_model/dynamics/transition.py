@@ -13,9 +13,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._distributions.gaussian import FactoredGaussian
 from ..._errors import ArgumentError
 from ..._jax.trees import replace, select
+from ..._numerics.angles import gathered, nearest_turn
 from ..._numerics.covariance import Covariance
 from ..._numerics.factors import triangularise
 from ..._numerics.keys import fold_in, split_key
+from ..._structures.frozen import Frozen
 from ..._timeline.interval import Interval, Moment
 from ..._timeline.pieces import Pieces
 from ..._timeline.timeline import Timeline
@@ -30,7 +32,8 @@ class Transition(eqx.Module):
 
     Over an empty interval (an observation at the start time) it changes nothing. Inputs, or a
     `Map`'s own `dt`, cut it into pieces. `sample` and `linearised` go through them all. A filter
-    that calls the dynamics itself does so inside `through_pieces`.
+    that calls the dynamics itself does so inside `through_pieces`. Moved members have their angles
+    on one turn, even if the dynamics wrap them.
 
     Attributes:
         dynamics: the model's dynamics.
@@ -44,6 +47,7 @@ class Transition(eqx.Module):
     # For a piece of continuous dynamics: the whole interval's noise, and whether it is due here.
     _whole: tuple[Moment, Bool[Array, ""]] | None = None
     _recent: tuple[Interval, Pieces | None] | None = None  # this and earlier ones, newest first
+    _period: Frozen | None = eqx.field(static=True, default=None)
 
     @property
     def has_pieces(self) -> bool:
@@ -67,14 +71,18 @@ class Transition(eqx.Module):
         self, particles: Float[Array, "member state"], *, key: PRNGKeyArray
     ) -> Float[Array, "member state"]:
         """Move each member, with its own model noise."""
-        return self.through_pieces(lambda piece, x, key: piece._drawn(x, key)[0], particles, key)
+        moved = self.through_pieces(lambda piece, x, key: piece._drawn(x, key)[0], particles, key)
+        return gathered(moved, self._period)
 
     def sample_with_centres(
         self, particles: Float[Array, "member state"], *, key: PRNGKeyArray
     ) -> tuple[Float[Array, "member state"], Float[Array, "member state"]]:
         """The moved members, and where they were before the `additive_noise`."""
-        both = particles, particles
-        return self.through_pieces(lambda piece, both, key: piece._drawn(both[0], key), both, key)
+        moved, centres = self.through_pieces(
+            lambda piece, both, key: piece._drawn(both[0], key), (particles, particles), key
+        )
+        moved = gathered(moved, self._period)
+        return moved, nearest_turn(centres, moved, self._period)
 
     def without_noise(
         self, particles: Float[Array, "member state"]
@@ -83,7 +91,8 @@ class Transition(eqx.Module):
         quiet, key = replace(self, dynamics=self.dynamics.quiet()), jr.key(0)
         if not quiet.dynamics.draws:
             return quiet.sample(particles, key=key)
-        return jax.vmap(lambda x: quiet.sample(x[None], key=key)[0])(particles)
+        moved = jax.vmap(lambda x: quiet.sample(x[None], key=key)[0])(particles)
+        return gathered(moved, self._period)
 
     def earlier(self, age: Any) -> "Transition":
         """The transition of `age` cycles ago, up to the filter's `looks_back`.
@@ -93,7 +102,7 @@ class Transition(eqx.Module):
         if self._recent is None:
             raise ArgumentError("`Transition.earlier` needs a filter that declares `looks_back`.")
         interval, pieces = jax.tree.map(lambda rows: rows[age], self._recent)
-        return Transition(self.dynamics, interval, pieces, self._table)
+        return Transition(self.dynamics, interval, pieces, self._table, _period=self._period)
 
     def additive_noise(self, state_size: int) -> Covariance | None:
         """The covariance of the noise that is added at the end of the interval, if any is."""
@@ -164,6 +173,8 @@ class Transition(eqx.Module):
         return FactoredGaussian(mean, factor)
 
 
-def transition_of(dynamics: Dynamics, now: Timeline) -> Transition:
+def transition_of(dynamics: Dynamics, now: Timeline, period: Frozen | None = None) -> Transition:
     """That of one cycle."""
-    return Transition(dynamics, now.intervals, now.pieces, now.table, _recent=now.recent)
+    return Transition(
+        dynamics, now.intervals, now.pieces, now.table, _recent=now.recent, _period=period
+    )

@@ -10,6 +10,7 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..._distributions.angles import moments_with_angles, on_one_turn
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.marginals import weighted_states
 from ..._errors import ArgumentError, Status
@@ -23,7 +24,7 @@ from ..._measurements.measurement import Measurement
 from ..._model.dynamics.external import runs_on_host
 from ..._model.dynamics.transition import Transition, transition_of
 from ..._model.flat import FlatModel
-from ..._model.model import dtype_of
+from ..._model.model import dtype_of, period_of
 from ..._numerics.keys import fold_in, split_key
 from ..._timeline.timeline import Timeline
 from .safeguards import mended
@@ -104,6 +105,7 @@ def starting_from(estimate: Any) -> Carry:
 def first_estimate(filter: Filter, model: FlatModel, key: PRNGKeyArray) -> Any:
     """The filter's state at the model's start time."""
     estimate = cast(filter, dtype_of(model)).init(model, key=fold_in(key, 0))
+    estimate = on_one_turn(estimate, period_of(model))
     advice = "Use fewer members, or an ensemble filter in place of one that holds a covariance."
     check_memory(_COPIES * bytes_of(estimate), "The filter's state", advice)
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), _sharded(estimate, model))
@@ -137,7 +139,7 @@ def forecast_half(
     replaced = carry.replaced
     if model.replace_failed:
         estimate, replaced = mended(estimate, fold_in(key, _SPARE))
-    status = carry.with_fault(now.status).status
+    estimate, status = on_one_turn(estimate, period_of(model)), carry.with_fault(now.status).status
     # A mean whose square overflows has blown up, and would take the analysis with it.
     status = _first_fault(status, (Status.FORECAST_NOT_FINITE, _all_finite(estimate.mean**2)))
     return Carry(estimate, status, carry.is_analysed & (now.intervals.duration == 0), replaced)
@@ -159,13 +161,16 @@ def analysis_half(
     estimate, info = analysis_of(
         filter, forecast.estimate, measurement, model.observation.reject_beyond, key
     )
-    status = forecast.with_fault(info.status).status
+    estimate, status = (
+        on_one_turn(estimate, period_of(model)),
+        forecast.with_fault(info.status).status,
+    )
+    mean, variance = moments_with_angles(forecast.estimate, estimate, info[:2], period_of(model))
     diagnostics = info.diagnostics | (
         {"replaced": forecast.replaced} if model.replace_failed else {}
     )
-    info = nan_unless(
-        status == Status.OK.value, info._replace(status=status, diagnostics=diagnostics)
-    )
+    info = info._replace(mean=mean, variance=variance, status=status, diagnostics=diagnostics)
+    info = nan_unless(status == Status.OK.value, info)
     is_analysed = forecast.is_analysed | (measurement.count > 0)
     return Carry(estimate, status, is_analysed, 0 * forecast.replaced), info
 
@@ -239,7 +244,7 @@ def spare_key(key: PRNGKeyArray) -> PRNGKeyArray:
 
 def _transition(model: FlatModel, now: Timeline, carry: Carry) -> Transition:
     """After a failure, an adaptive solver would struggle on, and an external model be called."""
-    transition = transition_of(model.dynamics, now)
+    transition = transition_of(model.dynamics, now, period_of(model))
     is_costly = model.dynamics.is_adaptive or runs_on_host(model.dynamics)
     return transition.only_if(carry.is_ok) if is_costly else transition
 

@@ -24,10 +24,11 @@ from ..._model.dynamics.discrete import Linear, Map
 from ..._model.dynamics.ode import Differential
 from ..._model.dynamics.sde import SDE
 from ..._model.flat import flat_parts, without_data
-from ..._model.model import Model, frame_of, layout_of_model, state_size
+from ..._model.model import Model, frame_of, layout_of_model, period_of, state_size
 from ..._numerics.covariance import Dense, as_covariance, check_size
 from ..._numerics.factors import safe_sqrt
 from ..._numerics.keys import split_key
+from ..._structures.frozen import Frozen
 from .lookup import Setup, look_up, with_values
 
 _PARTS = ("drift", "diffusion", "fn", "matrix", "operator")
@@ -86,7 +87,13 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
             {p.rpartition(".")[2]: jnp.shape(look_up(setup, p)) for p in priors}
         )
     prior = seen_through(layout, _joint(tuple(map(flat_of, (model.prior, *priors.values())))))
-    return replace(model, dynamics=dynamics, observation=observation, prior=prior, names=names)
+    period = (
+        None
+        if period_of(model) is None
+        else Frozen(np.pad(np.asarray(period_of(model)), (0, count)))
+    )
+    parts = {"dynamics": dynamics, "observation": observation, "prior": prior}
+    return replace(model, **parts, names=names, _period=period)
 
 
 def _flat(model: Model) -> Model:

@@ -15,7 +15,8 @@ from ..._jax.loops import scan_first
 from ..._jax.memory import bytes_of, check_memory
 from ..._jax.trees import cast, nan_unless, select
 from ..._model.flat import FlatModel
-from ..._model.model import blank_state, dtype_of
+from ..._model.model import blank_state, dtype_of, period_of
+from ..._numerics.angles import nearest_turn
 from ..cycling.cycle import Carry, StepInfo, cycle, cycle_keys, spare_key, starting_from
 from ..cycling.screening import ROBUST
 from ..cycling.state import fitting
@@ -84,7 +85,7 @@ def run_cycles(
         present = filter.observable(forecast.estimate)
         outputs = kept_of_forecast(save, present, measurement, spare_key(keys[1]))
         if keep.scores is not None:
-            outputs["scores"] = _scored(keep.scores, now, carry, info)
+            outputs["scores"] = _scored(keep.scores, now, carry, info, period_of(model))
         outputs = _fields(info) | nan_unless(carry.is_ok, outputs)
         kept = nan_unless(carry.is_ok, kept_of_state(save, carry.estimate))
         if keep.progress:
@@ -134,11 +135,12 @@ def _buffers(save: Save, estimate: Any, total: int) -> dict[str, Any] | None:
 
 
 def _scored(
-    scores: dict[str, Objective], now: Cycles, carry: Carry, info: StepInfo
+    scores: dict[str, Objective], now: Cycles, carry: Carry, info: StepInfo, period: Any
 ) -> dict[str, Array]:
     t, y = now.timeline.times, now.observed.y
     log_likelihood = info.diagnostics.get(ROBUST, info.log_likelihood)
-    scored = Cycle(t, y, now.truth, carry.estimate, info.mean, info.variance, log_likelihood)
+    truth = None if now.truth is None else nearest_turn(now.truth, info.mean, period)
+    scored = Cycle(t, y, truth, carry.estimate, info.mean, info.variance, log_likelihood)
     return {name: score(scored) for name, score in scores.items()}
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..._data.calendar import calendar_of, from_ticks, to_ticks
-from ..._model.model import Model, layout_of_model, located_observation, state_size
+from ..._model.model import Model, layout_of_model, located_observation, period_of, state_size
 from ..._model.observing.select import Select
 from ..._structures.layout import Layout
 
@@ -16,6 +16,7 @@ class Labels:
 
     Attributes:
         observed: for named columns of data, the variable that each observes, if they only select.
+        period: that of each variable, if any is an angle.
     """
 
     names: tuple[str, ...] | None = None
@@ -24,6 +25,7 @@ class Labels:
     observed: tuple[int, ...] | None = None
     layout: Layout | None = None
     calendar: str | None = None
+    period: tuple[float, ...] | None = None
 
     @property
     def variables(self) -> tuple[str, ...] | None:
@@ -52,4 +54,7 @@ def labels_for(model: Model, dates: np.ndarray | None, columns: tuple[str, ...] 
         by_index = dict(zip(observed, columns, strict=False))
         names = tuple(by_index.get(index, f"x[{index}]") for index in range(state_size(model)))
     ticks = None if dates is None else to_ticks(dates).tobytes()
-    return Labels(names, columns, ticks, tuple(observed) or None, layout, calendar_of(dates))
+    period = None if period_of(model) is None else tuple(np.asarray(period_of(model)).tolist())
+    return Labels(
+        names, columns, ticks, tuple(observed) or None, layout, calendar_of(dates), period
+    )

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import jax
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._distributions.angles import on_one_turn
 from ..._filters.base import Filter
 from ..._filters.smoothers.base import Forward, Smoother
 from ..._jax.compiling import compiled
 from ..._jax.trees import cast, replace
 from ..._model.flat import flat_model
-from ..._model.model import Model
+from ..._model.model import Model, period_of
+from ..._numerics.angles import shortest
 from ..._timeline.inputs import Inputs
 from .arguments import check_pair, key_for
 from .assimilate import run_record
@@ -60,7 +63,7 @@ def smooth(
     keep = Keep(Save(states=smoother.keeps_states, fn=smoother.kept), progress=bool(progress))
     result = run_record(smoother, model, record, key, keep)
     kept = result.states if smoother.keeps_states else result.custom
-    run = Forward(result.mean, result.variance, kept, result.failed_at)
+    run = Forward(result.mean, result.variance, kept, result.failed_at, period=period_of(model))
     if smoother.runs_model:
         flat, timeline = flat_model(model, record.inputs), make_cycles(model, record)[0].timeline
         run = run._replace(model=flat, timeline=timeline)
@@ -73,4 +76,7 @@ def smooth(
 @compiled
 def _smoothed(smoother: Smoother, run: Forward, key: PRNGKeyArray) -> tuple[Array, Array, Any]:
     smoother, timeline = cast((smoother, run.timeline), run.mean.dtype)
-    return smoother.smoothed(run._replace(timeline=timeline), key)
+    mean, variance, states = smoother.smoothed(run._replace(timeline=timeline), key)
+    if states is not None and run.period is not None:
+        states = jax.vmap(lambda x: on_one_turn(x, run.period))(states)
+    return shortest(mean, run.period), variance, states

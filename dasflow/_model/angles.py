@@ -1,0 +1,67 @@
+"""Check a model's `period`, and that its observation agrees with it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arguments.values import NON_NEGATIVE, setting, to_numpy
+from .._errors import ArgumentError
+from .._jax.trees import is_traced, replace
+from .._numerics.angles import shortest
+from .._structures.frozen import Frozen
+from .._structures.layout import Layout, is_tree
+from .observing.observation import Observation
+from .observing.select import Select
+
+
+def period_from(period: Any, layout: Layout | None, variables: int) -> Frozen | None:
+    """One for each variable, or None if none is an angle."""
+    if period is None:
+        return None
+    if is_traced(period):
+        raise ArgumentError("`period` cannot be traced.")
+    if layout is not None and is_tree(period):
+        with jax.ensure_compile_time_eval():
+            period = layout.flatten(period, "`period`", None, broadcast=True)
+    setting(period, "period", NON_NEGATIVE, ndim=(0, 1))
+    values = to_numpy(period, "period").astype(float)
+    if values.shape not in ((), (variables,)):
+        raise ArgumentError(
+            f"`period` must be one number, or one for each of the {variables} variables with 0 for "
+            f"those that are no angles, but has {values.size}."
+        )
+    return Frozen(np.broadcast_to(values, (variables,))) if values.any() else None
+
+
+def with_periods_of_state(observation: Observation, period: Frozen | None) -> Observation:
+    """An observation that only picks variables has their periods, unless it gives its own."""
+    operator = observation.operator
+    if period is None or observation.period is not None or not isinstance(operator, Select | None):
+        return observation
+    picked = period.values if operator is None else period.values[np.asarray(operator.indices)]
+    return replace(observation, period=picked.ravel().copy()) if picked.any() else observation
+
+
+def check_periodic(observation: Observation, period: Frozen | None, mean: Any) -> None:
+    """Refuse a flat observation that tells the turns of an angle apart."""
+    if period is None or observation.needs or is_traced((observation, mean)):
+        return
+    turns = np.random.default_rng(0).integers(1, 3, (4, mean.size)) * period.values
+    with jax.ensure_compile_time_eval():
+        x = jnp.asarray(mean + 0.1 * period.values, mean.dtype)
+        t, own = 0 * x[0], observation.period
+        first, *others = (
+            observation(t, x + turn.astype(x.dtype)) for turn in (0 * turns[0], *turns)
+        )
+        if own is not None and own.size not in (1, first.size):
+            return  # which is refused elsewhere
+        changes = np.abs(shortest(jnp.stack(others) - first, own)).max(axis=0)
+        scales = jnp.abs(observation(t, x + (0.3 * period.values).astype(x.dtype)) - first)
+        for entry in np.flatnonzero(changes > 1e-3 * (scales + jnp.abs(first)) + 1e-5)[:1]:
+            raise ArgumentError(
+                f"Entry {entry} of the observation changes when an angle of the state goes round "
+                "once. If it is an angle itself, give the `Observation` a `period`. If it counts "
+                "the turns, that variable is no angle: give it a period of 0."
+            )

@@ -1,0 +1,52 @@
+"""Angles. A period of 0 marks a plain variable, which these functions leave as it is."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+
+def shortest(differences: Float[Array, "... state"], period: Any) -> Float[Array, "... state"]:
+    """Less whole turns, so within half a period of zero. A `period` of None has no angles."""
+    return differences if period is None else differences - _turns(differences, period)
+
+
+def nearest_turn(
+    x: Float[Array, "... state"], centre: Array, period: Any
+) -> Float[Array, "... state"]:
+    """The same angles, within half a period of `centre`."""
+    return x if period is None else x - _turns(x - centre, period)
+
+
+def gathered(
+    members: Float[Array, "member state"], period: Any, weights: Array | None = None
+) -> Float[Array, "member state"]:
+    """The same angles around their circular mean, and with their mean within half a period of 0.
+
+    Plain means, variances and regressions of such members take the short way round.
+    """
+    if period is None:
+        return members
+    x, radians = lax.stop_gradient(members), 2 * np.pi / _divisor(period, members.dtype)
+    weights = jnp.ones_like(x[:, 0]) if weights is None else lax.stop_gradient(weights)
+
+    def average(values: Array) -> Array:  # of the members that have not blown up
+        own = jnp.where(jnp.isfinite(values), weights[:, None], 0)
+        return jnp.sum(jnp.where(own > 0, own * values, 0), axis=0) / jnp.sum(own, axis=0)
+
+    centre = jnp.arctan2(average(jnp.sin(radians * x)), average(jnp.cos(radians * x))) / radians
+    turns = _turns(x - centre, period)
+    return members - (turns + _turns(average(x - turns), period))
+
+
+def _turns(x: Array, period: Any) -> Array:
+    """The multiple of the period that is nearest to x."""
+    period = np.asarray(period)
+    divisor = _divisor(period, x.dtype)
+    return jnp.where(period > 0, jnp.round(lax.stop_gradient(x) / divisor) * divisor, 0)
+
+
+def _divisor(period: Any, dtype: Any) -> np.ndarray:
+    return np.where(np.asarray(period) > 0, period, 1).astype(dtype)
