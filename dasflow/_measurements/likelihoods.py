@@ -3,7 +3,6 @@
 import abc
 import contextlib
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -12,8 +11,6 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jax.scipy import stats
-from jax.scipy.special import betainc, gammainc, gammaincc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments.functions import call, function
@@ -21,7 +18,10 @@ from .._arguments.values import POSITIVE, Range, setting
 from .._errors import ArgumentError
 from .._jax.recording import is_users_class, recording_of
 from .._jax.trees import replace
+from .._numerics import variates
+from .._numerics.densities import log_negative_binomial, log_poisson, log_student
 from .._numerics.keys import split_key
+from .._numerics.tails import negative_binomial_sides, poisson_sides, student_sides
 
 Entries = Float[Array, " obs"]
 
@@ -104,19 +104,19 @@ class StudentT(Tabulated):
         return {"degrees_of_freedom": POSITIVE}
 
     def log_density(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
-        return stats.t.logpdf(y, self.degrees_of_freedom, predicted, scale)
+        return log_student(*_floats((y - predicted) / scale, self.degrees_of_freedom)) - jnp.log(
+            scale
+        )
 
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
-        return predicted + scale * jr.t(key, self.degrees_of_freedom, scale.shape, scale.dtype)
+        return predicted + scale * variates.student(key, self.degrees_of_freedom, scale)
 
     def moments(self, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
         nu = self.degrees_of_freedom
         return predicted, scale**2 * nu / jnp.maximum(nu - 2, 0)
 
     def _split(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
-        nu, z = self.degrees_of_freedom, (y - predicted) / scale
-        tail = betainc(nu / 2, 0.5, nu / (nu + z**2)) / 2
-        return jnp.where(z > 0, 1 - tail, tail), jnp.where(z > 0, tail, 1 - tail)
+        return student_sides(*_floats((y - predicted) / scale, self.degrees_of_freedom))
 
 
 class Poisson(Tabulated):
@@ -126,17 +126,16 @@ class Poisson(Tabulated):
 
     def log_density(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
         rate = jnp.where(predicted <= 0, 1, predicted)
-        return _of_count(y, predicted, _log_poisson(y, rate))
+        return _of_count(y, predicted, log_poisson(*_floats(y, rate)))
 
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
-        return jr.poisson(key, jnp.maximum(predicted, 0)).astype(predicted.dtype)
+        return variates.poisson(key, *_floats(predicted))
 
     def moments(self, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
         return jnp.maximum(predicted, 0), jnp.maximum(predicted, 0)
 
     def _split(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
-        at = jnp.floor(jnp.maximum(y, 0)) + 1, jnp.maximum(predicted, 0)
-        return jnp.where(y < 0, 0, gammaincc(*at)), jnp.where(y < 0, 1, gammainc(*at))
+        return poisson_sides(*_floats(y, predicted))
 
 
 class NegativeBinomial(Tabulated):
@@ -157,42 +156,26 @@ class NegativeBinomial(Tabulated):
         return {"concentration": POSITIVE}
 
     def log_density(self, y: Entries, predicted: Entries, scale: Entries) -> Entries:
-        k, mean = self.concentration, jnp.where(predicted <= 0, 1, predicted)
-        # A ratio of Poisson densities, each near its peak, so that nothing large cancels.
-        share = (y + k) / (mean + k)
-        ratio = (
-            _log_poisson(y, mean * share) + _log_poisson(k, k * share) - _log_poisson(y + k, y + k)
-        )
-        return _of_count(y, predicted, ratio - jnp.log1p(y / k))
+        mean = jnp.where(predicted <= 0, 1, predicted)
+        return _of_count(y, predicted, log_negative_binomial(*_floats(y, mean, self.concentration)))
 
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
-        k, (rate_key, count_key) = self.concentration, split_key(key)
-        rate = jnp.maximum(predicted, 0) * jr.gamma(rate_key, k, predicted.shape, k.dtype) / k
-        return jr.poisson(count_key, rate).astype(predicted.dtype)
+        (mean, k), (rate_key, count_key) = _floats(predicted, self.concentration), split_key(key)
+        factor = jnp.exp(variates.log_unit_gamma(rate_key, k, mean))
+        return variates.poisson(count_key, mean * factor)
 
     def moments(self, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
         mean = jnp.maximum(predicted, 0)
         return mean, mean + mean**2 / self.concentration
 
     def _split(self, y: Entries, predicted: Entries, scale: Entries) -> tuple[Entries, Entries]:
-        k, count = self.concentration, jnp.floor(jnp.maximum(y, 0))
-        mean = jnp.maximum(predicted, 0)
-        below = betainc(k, count + 1, k / (k + mean))
-        above = betainc(count + 1, k, mean / (k + mean))
-        return jnp.where(y < 0, 0, below), jnp.where(y < 0, 1, above)
+        return negative_binomial_sides(*_floats(y, predicted, self.concentration))
 
 
-def _log_poisson(y: Entries, rate: Entries) -> Entries:
-    """y log(rate) - rate - log Γ(y + 1). For large y, by Stirling's series around rate = y."""
-    is_large = y > 30
-    large, small = jnp.where(is_large, y, 31), jnp.where(is_large, 0, y)
-    excess = (rate - large) / large
-    log_ratio = jnp.where(
-        excess > -0.5, jnp.log1p(jnp.maximum(excess, -0.5)), jnp.log(rate / large)
-    )
-    series = (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large
-    stirling = large * (log_ratio - excess) - jnp.log(2 * math.pi * large) / 2 - series
-    return jnp.where(is_large, stirling, small * jnp.log(rate) - rate - gammaln(small + 1))
+def _floats(*values: Any) -> list[Array]:
+    """As arrays of one floating type, by which the formulas choose how many terms to take."""
+    dtype = jnp.result_type(*values, float)
+    return [jnp.asarray(value, dtype) for value in values]
 
 
 def _of_count(y: Entries, mean: Entries, log_density: Entries) -> Entries:
