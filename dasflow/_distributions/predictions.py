@@ -17,7 +17,7 @@ from .._measurements.measurement import Measurement
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import safe_log
 from .._numerics.keys import split_key
-from .._numerics.quantiles import at_levels, invert
+from .._numerics.quantiles import Level, at_levels, least_reaching, on_points, smooth_quantile
 from .gaussian import Gaussian, factored
 from .marginals import as_members, marginals, width_of
 from .mixture import factored_mixture
@@ -50,7 +50,10 @@ class Predictions(eqx.Module):
         return self._each(lambda one: one._moments()[1])
 
     def quantile(self, q: Any) -> Float[Array, "*level time obs"]:
-        """The quantiles of level `q`. Several levels lie along a first axis."""
+        """The quantiles of level `q`. Several levels lie along a first axis.
+
+        Those of counts are whole numbers, so their derivatives are zero.
+        """
         return at_levels(q, lambda level: self._each(lambda one: one._quantile(level)))
 
     def cdf(self, ys: Float[Array, "time obs"]) -> Float[Array, "time obs"]:
@@ -93,9 +96,15 @@ class Predictions(eqx.Module):
         return y - jnp.round(turns) * self._period
 
     def _cdf(self, y: Array) -> Array:
-        if self._likelihood is not None:
-            return self._weights @ self._likelihood.cdf(y, self._centres, jnp.sqrt(self._variances))
-        return self._weights @ self._normal_sides(y)[0]
+        return jnp.minimum(self._sides(y)[0], 1)
+
+    def _sides(self, y: Array) -> tuple[Array, Array]:
+        """P(Y ≤ y) and P(Y > y)."""
+        if self._likelihood is None:
+            below, above = self._normal_sides(y)
+        else:
+            below, above = self._likelihood._sides(y, self._centres, width_of(self._variances))
+        return self._weights @ below, self._weights @ above
 
     @full_precision
     def _tails(self, y: Float[Array, " obs"]) -> tuple[Float[Array, " obs"], Float[Array, " obs"]]:
@@ -130,13 +139,18 @@ class Predictions(eqx.Module):
     def _counts(self) -> bool:
         return self._likelihood is not None and self._likelihood.is_count
 
-    def _quantile(self, level: Any) -> Array:
-        found = invert(self._cdf, level, self._weights, self._centres, self._variances)
-        return jnp.round(found) if self._counts else found
+    def _quantile(self, level: Level) -> Array:
+        if self._counts:
+            return jnp.round(least_reaching(self._sides, level, self._centres[0]))
+        found = smooth_quantile(self._sides, level, self._centres[0])
+        if self._likelihood is not None:
+            return found
+        return on_points(found, self._weights, self._centres, self._variances)
 
     def _crps(self, y: Array) -> Array:
         """∫ (F(x) - [x ≥ y])² dx, on nodes that crowd around the median."""
-        low, first, median, third, high = map(self._quantile, (1e-5, 0.25, 0.5, 0.75, 1 - 1e-5))
+        levels = (1e-5, 0.25, 0.5, 0.75, 1 - 1e-5)
+        low, first, median, third, high = at_levels(levels, self._quantile)
         scale = jnp.maximum(third - first, 1 if self._counts else (high - low) / 1e3)
         scale = jnp.where(scale > 0, scale, 1)
         start, stop = (jnp.arcsinh((end - median) / scale) for end in (low, high))
