@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._arguments.values import instance
 from ..._errors import ArgumentError
-from .history import History, Verdict
+from .history import History
 from .loss_function import LossFunction, Point
 from .transforms import Whole
 
@@ -27,8 +27,12 @@ _UNAIDED = "Without `steps` and `optimiser`, up to 10 numbers are found with no 
 
 def descend(
     function: LossFunction, history: History, x: Point, steps: int, optimiser: Any = None
-) -> Verdict:
-    """Take so many steps from `x`, with the gradient of `loss` as its window cuts it."""
+) -> str | None:
+    """Take so many steps from `x`, with the gradient of `loss` as its window cuts it.
+
+    Returns:
+        Why they have not settled, or None. Steps also settle where they are merely too short.
+    """
     optimiser = optimiser or _default_optimiser(function, steps)
     stepper = Stepper(optimiser, function.as_tree(x), function.loss_of_tree)
     first, last_good, late = x, x, _Stretch()
@@ -45,16 +49,17 @@ def descend(
         last_good, x = x, function.inside(moved)
 
     if steps < _FEWEST_JUDGED:
-        return Verdict(False, f"{steps} steps are too few to tell. Raise `steps`")
+        return f"{steps} steps are too few to tell. Raise `steps`"
     if len(late.losses) < steps / 4:
-        return Verdict(False, "most of the last steps gave no finite loss and gradient")
+        return "most of the last steps gave no finite loss and gradient"
     is_still = (x == first) & (late.length == 0) & (function.low < x) & (x < function.high)
     for place in np.flatnonzero(is_still & ~function.is_of_module)[:1]:
-        name = function.entries[place][0]
-        return Verdict(False, f"the gradient by {name} is zero, so it did not move. {_UNAIDED}")
+        return (
+            f"the gradient by {function.entries[place][0]} is zero, so it did not move. {_UNAIDED}"
+        )
     if late.is_on_its_way():
-        return Verdict(False, "the loss was still falling. Raise `steps`, or leave it out")
-    return Verdict(True, "the steps had stopped lowering the loss by more than its roughness")
+        return "the loss was still falling. Raise `steps`, or leave it out"
+    return None
 
 
 class _Stretch:

@@ -24,7 +24,7 @@ from ..running.arguments import largest_side
 from ..running.record import Record
 from .loss import Run, exact_loss, plan_runs, windowed_loss
 from .parameters import Parameters, Values
-from .transforms import Whole
+from .transforms import Logarithmic, LogCholesky, Patterned, Whole
 
 Point = Float[np.ndarray, " free"]
 
@@ -163,6 +163,18 @@ class LossFunction:
         return np.array([isinstance(transforms[name], Whole) for name in self._names], bool)[
             self._owners[self._moves]
         ]
+
+    @property
+    def is_logarithm(self) -> np.ndarray:
+        """Which variables are logarithms: of positive numbers, or on a covariance's diagonal."""
+        transforms = self.terms.parameters.transforms
+
+        def is_one(name: str, index: int) -> bool:
+            if isinstance(transforms[name], Patterned | LogCholesky):
+                return index % (len(self.terms.start[name]) + 1) == 0
+            return isinstance(transforms[name], Logarithmic)
+
+        return np.array([is_one(*entry) for entry in self.entries], bool)
 
     @property
     def low(self) -> Point:

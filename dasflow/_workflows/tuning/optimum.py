@@ -10,13 +10,11 @@ import numpy as np
 from ..._errors import ArgumentError, warn
 from .curvature import Spread, rough_spread, smooth_spread
 from .loss_function import LossFunction, Point
-from .quasi_newton import is_smooth
+from .quasi_newton import MOST_MEASURED, is_smooth
 from .search import Ending
-from .transforms import Logarithmic, LogCholesky, Patterned
 
 # A positive value has run to zero if the loss is as good at this part of it.
 _NEARLY_ZERO = 1e-3
-_MOST_VARIABLES = 300
 
 
 class Uncertainty(NamedTuple):
@@ -62,9 +60,9 @@ class Optimum:
         """The covariance of the free variables, carried to the values to first order."""
         self.check_is_likelihood("Standard errors")
         modules = [name for name, value in self.values.items() if not eqx.is_array(value)]
-        if modules or self.function.size > _MOST_VARIABLES:
+        if modules or self.function.size > MOST_MEASURED:
             raise ArgumentError(
-                f"Standard errors need the paths of arrays, with at most {_MOST_VARIABLES} numbers "
+                f"Standard errors need the paths of arrays, with at most {MOST_MEASURED} numbers "
                 f"in all, but got {modules[0] if modules else self.function.size!r}."
             )
         inner = self.function.holding(self.x, self.is_at_bound)
@@ -116,16 +114,11 @@ class Optimum:
         found = (x <= function.low + margin) | (x >= function.high - margin)
         if not self.ending.is_smooth:
             return found
-        transforms = function.terms.parameters.transforms
-        gradient = function.with_gradient(x)[1]
-        for place, (name, index) in enumerate(function.entries):
-            transform = transforms[name]
-            is_log = isinstance(transform, Logarithmic) or (
-                isinstance(transform, Patterned | LogCholesky)
-                and index % (len(self.values[name]) + 1) == 0
-            )
-            if is_log and function.low[place] == -np.inf and gradient[place] > 0:
-                smaller = x + np.log(_NEARLY_ZERO) * (np.arange(len(x)) == place)
-                slack = 8 * function.rounding * abs(self.loss)
+        # Far out on the plain the gradient's sign is rounding. At an optimum it is not needed.
+        may_fall = (function.with_gradient(x)[1] > 0) | self.ending.verdict.converged
+        slack = 8 * function.rounding * abs(self.loss)
+        for place in np.flatnonzero(function.is_logarithm & may_fall & ~found):
+            smaller = x + np.log(_NEARLY_ZERO) * (np.arange(len(x)) == place)
+            if smaller[place] >= function.low[place]:
                 found[place] = function.with_gradient(smaller)[0] <= self.loss + slack
         return found

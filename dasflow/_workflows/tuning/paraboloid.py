@@ -43,6 +43,11 @@ class Paraboloid(NamedTuple):
     noise: float
     is_flat: np.ndarray
 
+    @property
+    def blur(self) -> float:
+        """How far the noise may have moved the lowest point, in standard errors."""
+        return float(np.sqrt(np.trace(self.hessian @ self.scatter)))
+
     def distance(self, x: Point) -> float:
         """From the lowest point, in standard errors."""
         return float(np.sqrt((x - self.x) @ self.hessian @ (x - self.x)))
@@ -112,6 +117,11 @@ def lowest_paraboloid(
     return None
 
 
+def noise_near(function: LossFunction, x: Point) -> float:
+    """The standard deviation of the losses about a smooth surface."""
+    return _noise(function, x, 1e-3 * np.eye(len(x)), np.random.default_rng(0))
+
+
 def _longest(function: LossFunction) -> Point:
     """How far the region may reach. A variable that the loss ignores over this length is flat."""
     return np.minimum((function.high - function.low) / 2, 2.0)
@@ -179,5 +189,6 @@ def _as_paraboloid(
         hessian=root.T @ root,
         scatter=response @ fit.gradient_cov @ response.T,
         noise=noise,
-        is_flat=(shares > 0.5).any(axis=1),
+        # A weak direction that many variables share still has a largest share.
+        is_flat=(shares >= np.minimum(shares.max(axis=0), 0.5)).any(axis=1),
     )

@@ -7,13 +7,21 @@ from jaxtyping import Float
 
 from .history import History, Verdict
 from .loss_function import LossFunction, Point
+from .probing import Probe, probe
 
 # The search has converged if Newton's step would gain less than this: 0.03 standard errors.
 _GAIN = 5e-4
-_MOST_ROUNDS = 8
+# Steps that the user chose have converged within half a standard error.
+_LOOSE_GAIN = 0.125
+_MOST_ROUNDS = 12
 _MOST_STEPS = 300
-# The curvature is measured for so many variables, at one gradient each.
-MOST_MEASURED = 60
+# The curvature costs a gradient for each variable. Beyond the first number of them it is measured
+# only when the steps have stalled, and beyond the second never.
+_FREELY_MEASURED, MOST_MEASURED = 60, 300
+_UNMEASURED = (
+    f"the loss has stopped falling, but an optimum can be shown only for up to {MOST_MEASURED} "
+    "numbers"
+)
 # Directions with less than this part of the variables' own curvature count as flat.
 _FLAT = 1e-4
 
@@ -25,7 +33,6 @@ class _Local(NamedTuple):
     gain: float  # what it would gain
     downhill: Point | None  # a direction in which the loss curves down
     lengths: Point  # each variable's standard error, were the others known
-    is_idle: np.ndarray  # the variables that have neither slope nor curvature
 
 
 def is_smooth(function: LossFunction, x: Point) -> bool:
@@ -48,16 +55,17 @@ def is_smooth(function: LossFunction, x: Point) -> bool:
 
 def finish(function: LossFunction, history: History) -> Verdict:
     """Go on from the history's best point to the optimum."""
-    lengths = np.ones(function.size)
+    lengths = longest = np.ones(function.size)
     for _ in range(_MOST_ROUNDS):
         before = history.best.loss
         _descend(function, history, lengths)
         x, loss = history.best.x, history.best.loss
-        if function.size > MOST_MEASURED:
-            if before - loss <= _negligible(function, loss):
-                return Verdict(True, "L-BFGS, started afresh, could not lower the loss")
+        has_stalled = before - loss <= _negligible(function, loss)
+        if function.size > _FREELY_MEASURED and not has_stalled:
             continue
-        local = _measured(function, x, lengths)
+        if function.size > MOST_MEASURED:
+            return Verdict(False, _UNMEASURED)
+        local = _measured(function, x, lengths, longest)
         if local is None:
             return Verdict(False, "the run fails right beside the best point")
         lengths = local.lengths
@@ -69,12 +77,53 @@ def finish(function: LossFunction, history: History) -> Verdict:
             history.add(there, function.with_gradient(there)[0])
             if history.steps[-1].loss <= loss + _rounding(function, loss):
                 history.prefer_last()
-        for place in np.flatnonzero(is_close & local.is_idle & ~function.is_of_module)[:1]:
-            return Verdict(False, f"{function.entries[place][0]} does not change the loss")
-        if is_close:
-            distance = function.described(np.sqrt(2 * local.gain))
-            return Verdict(True, f"the exact gradient puts the optimum {distance}")
+        if not (is_close or has_stalled):
+            continue
+        x = history.best.x
+        found = _probed(function, x, loss, lengths, 4 * _negligible(function, loss))
+        if found.is_lower:
+            history.add(found.x, found.loss)
+            # A logarithm keeps its scale. For any other variable, the way shows a better one.
+            longest = np.where(function.is_logarithm, 1, np.maximum(longest, np.abs(found.x - x)))
+            lengths = np.where(found.x == x, lengths, longest)
+        elif is_close:
+            return _verdict(function, local, found)
     return Verdict(False, "quasi-Newton steps stalled before the gradient vanished")
+
+
+def judge_smooth(function: LossFunction, x: Point, loss: float) -> Verdict:
+    """Whether other steps have ended near the optimum of a smooth loss."""
+    if function.size > MOST_MEASURED:
+        return Verdict(False, _UNMEASURED)
+    ones = np.ones(function.size)
+    local = _measured(function, x, ones, ones)
+    if local is None:
+        return Verdict(False, "the run fails right beside the best point")
+    margin = max(_LOOSE_GAIN / _GAIN * _enough(function, loss), _rounding(function, loss))
+    is_saddle = False
+    if local.downhill is not None:
+        aside = History()
+        aside.add(x, loss)
+        is_saddle = _escaped(function, aside, local.downhill) and aside.best.loss < loss - margin
+    if is_saddle or not local.gain < margin:
+        return Verdict(
+            False, "the steps ended short of the optimum. Raise `steps`, or leave it out"
+        )
+    return _verdict(function, local, _probed(function, x, loss, local.lengths, margin))
+
+
+def _probed(function: LossFunction, x: Point, loss: float, lengths: Point, margin: float) -> Probe:
+    """By the compiled code that is at hand. A step of one of the `lengths` rises by about ½."""
+    rise = _LOOSE_GAIN / _GAIN * _enough(function, loss)
+    return probe(
+        function, lambda x: function.with_gradient(x)[0], x, lengths, margin=margin, rise=rise
+    )
+
+
+def _verdict(function: LossFunction, local: _Local, found: Probe) -> Verdict:
+    """On a point from which Newton's step is short."""
+    doubt, distance = found.doubt(function), function.described(np.sqrt(2 * local.gain))
+    return Verdict(doubt is None, doubt or f"the exact gradient puts the optimum {distance}")
 
 
 def _enough(function: LossFunction, loss: float) -> float:
@@ -133,8 +182,11 @@ def _descend(function: LossFunction, history: History, lengths: Point) -> None:
     )
 
 
-def _measured(function: LossFunction, x: Point, lengths: Point) -> _Local | None:
+def _measured(function: LossFunction, x: Point, lengths: Point, longest: Point) -> _Local | None:
+    """From differences over a part of the `lengths`. No step that it gives exceeds `longest`."""
     gradient = function.with_gradient(x)[1]
+    if not np.isfinite(gradient).all():
+        return None
     is_free = ~(((x <= function.low) & (gradient > 0)) | ((x >= function.high) & (gradient < 0)))
     rows = []
     for index in np.flatnonzero(is_free):
@@ -152,21 +204,18 @@ def _measured(function: LossFunction, x: Point, lengths: Point) -> _Local | None
         rows.append((onward - gradient)[is_free] / step[index])
     newton, downhill, lengths = np.zeros_like(x), None, lengths.copy()
     if not rows:
-        return _Local(newton, 0.0, None, lengths, is_free)
+        return _Local(newton, 0.0, None, lengths)
     own, curvatures, axes = principal_axes(np.array(rows))
-    is_idle = is_free & (gradient == 0)
-    is_idle[is_free] &= ~np.any(rows, axis=1)
     along = axes.T @ (gradient[is_free] * own)
     steps = -along / np.maximum(np.abs(curvatures), _FLAT)
     newton[is_free] = own * (axes @ steps)
     if curvatures[0] < -10 * _FLAT:
         downhill = np.zeros_like(x)
         downhill[is_free] = own * axes[:, 0] * (1 if along[0] < 0 else -1)
-        downhill /= max(np.abs(downhill).max(), 1)
-    lengths[is_free] = np.minimum(own, 1)
-    return _Local(
-        newton / max(np.abs(newton).max(), 1), -along @ steps / 2, downhill, lengths, is_idle
-    )
+        downhill /= max(np.abs(downhill / longest).max(), 1)
+    lengths[is_free] = np.minimum(own, longest[is_free])
+    newton /= max(np.abs(newton / longest).max(), 1)
+    return _Local(newton, -along @ steps / 2, downhill, lengths)
 
 
 def principal_axes(hessian: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, ...]:

@@ -9,8 +9,8 @@ from .descent import descend
 from .history import History, OutOfSteps, Verdict
 from .loss_function import LossFunction, Point
 from .paraboloid import MOST_VARIABLES, Matrix, Paraboloid, lowest_paraboloid
-from .quasi_newton import finish, is_smooth
-from .simplex import simplex_search
+from .quasi_newton import finish, is_smooth, judge_smooth
+from .simplex import rough_probe, simplex_search
 
 # A descent has so many steps, and is repeated while the loss still falls.
 STEPS, _MOST_DESCENTS = 60, 4
@@ -19,6 +19,9 @@ _CLOSE = 0.25
 # A localised filter's gradient costs 7 to 10 runs, and far more to compile. For so few of its own
 # settings, a search by values is done sooner.
 _FEW = 3
+# A search starts again from beyond a plain so many times.
+_MOST_RESTARTS = 3
+_NO_QUADRATIC = "no quadratic fits the rough loss around the best point"
 
 
 class Ending(NamedTuple):
@@ -54,8 +57,18 @@ def search(
     """Search from `x`, where the `gradient` is as given, or None if there is none."""
     try:
         if optimiser is not None:
-            return Ending(descend(function, history, x, history.most or STEPS, optimiser))
-        return _by_default(function, history, x, gradient)
+            doubt = descend(function, history, x, history.most or STEPS, optimiser)
+            return _judged(function, history, doubt)
+        ending = _by_default(function, history, x, gradient)
+        for _ in range(_MOST_RESTARTS):
+            if ending.paraboloid is None or not ending.paraboloid.is_flat.any():
+                break
+            found = rough_probe(function, history.best.x)
+            if not found.is_lower:
+                break
+            history.add(found.x, found.loss)
+            ending = _by_default(function, history, found.x, gradient)
+        return ending
     except OutOfSteps:
         reason = f"its {history.most} steps ran out. Raise `steps`, or leave it out"
         return Ending(Verdict(False, reason))
@@ -64,7 +77,7 @@ def search(
 def _by_default(
     function: LossFunction, history: History, x: Point, gradient: Point | None
 ) -> Ending:
-    # Given a number of steps, the search spends no runs on a surface beyond them.
+    # Given a number of steps, the search takes none by a surface beyond them.
     may_fit = history.most is None and function.size <= MOST_VARIABLES
     if is_linear(function) and history.add(x, *function.with_gradient(x)):
         return Ending(finish(function, history), is_smooth=True)
@@ -73,44 +86,78 @@ def _by_default(
         verdict = simplex_search(function, history)
         if spares_gradient(function):
             return Ending(verdict, is_smooth=False)
-        reason = "there is no gradient, and no quadratic fits the loss around the best point"
-        return _on_paraboloid(function, history, Verdict(False, reason))
+        reason = f"there is no gradient, and {_NO_QUADRATIC}"
+        return _on_paraboloid(function, history) or Ending(Verdict(False, reason), False)
+    has_settled, doubt = False, None
     if function.terms.may_be_smooth and not is_linear(function) and history.left > 3:
-        verdict = descend(function, history, x, min(STEPS, (history.most or 2 * STEPS) // 2))
-        x = history.best.x
+        doubt = descend(function, history, x, min(STEPS, (history.most or 2 * STEPS) // 2))
+        x, has_settled = history.best.x, may_fit and doubt is None
         if is_smooth(function, x):
-            verdict = finish(function, history)
+            verdict, has_settled = finish(function, history), False
             if verdict.converged or not may_fit:
                 return Ending(verdict, is_smooth=True)
-        if may_fit and verdict.converged:
-            return _on_paraboloid(function, history, verdict)
     if history.most is not None:
         if history.left < 1:
             raise OutOfSteps
-        return Ending(descend(function, history, x, int(history.left)))
-    for _ in range(_MOST_DESCENTS):
-        verdict = descend(function, history, x, STEPS)
+        return _judged(function, history, descend(function, history, x, int(history.left)))
+    for _ in range(0 if has_settled else _MOST_DESCENTS):
+        doubt = descend(function, history, x, STEPS)
         x = history.best.x
-        if verdict.converged:
+        if doubt is None:
             break
-    return _on_paraboloid(function, history, verdict) if may_fit else Ending(verdict)
+    if not may_fit:
+        return _judged(function, history, doubt)
+    ending = _on_paraboloid(function, history)
+    if ending is None and doubt is None and function.size <= _FEW:
+        # As beside the cliff beyond which a filter loses track.
+        return Ending(simplex_search(function, history), is_smooth=False)
+    return ending or Ending(Verdict(False, doubt or _NO_QUADRATIC), is_smooth=False)
 
 
-def _on_paraboloid(function: LossFunction, history: History, otherwise: Verdict) -> Ending:
+def _on_paraboloid(function: LossFunction, history: History) -> Ending | None:
     """End on the lowest point of a fitted paraboloid. The lowest value seen is partly luck."""
     paraboloid = lowest_paraboloid(function, history.best.x)
     if paraboloid is None:
-        return Ending(otherwise, is_smooth=False)
-    blur = np.sqrt(np.trace(paraboloid.hessian @ paraboloid.scatter))
-    if paraboloid.distance(history.best.x) > max(_CLOSE, blur):
+        return None
+    if paraboloid.distance(history.best.x) > max(_CLOSE, paraboloid.blur):
         lowest = history.best.loss
         history.add(paraboloid.x, function.loss(paraboloid.x))
         if history.steps[-1].loss > lowest + max(6 * paraboloid.noise, 0.5):
-            return Ending(otherwise, is_smooth=False)
+            return None
         history.prefer_last()
+    return _by_paraboloid(function, paraboloid, history.best.x)
+
+
+def _judged(function: LossFunction, history: History, doubt: str | None) -> Ending:
+    """Examine the end of a descent, and take no further step. That it has settled shows nothing."""
+    x, loss = history.best.x, history.best.loss
+    if doubt is not None:
+        return Ending(Verdict(False, doubt))
+    if function.terms.may_be_smooth and is_smooth(function, x):
+        return Ending(judge_smooth(function, x, loss), is_smooth=True)
+    if function.size > MOST_VARIABLES:
+        reason = (
+            "the steps have settled, but on a rough loss an optimum can be shown only for up to "
+            f"{MOST_VARIABLES} numbers. See whether a further `tune` from here lowers the loss"
+        )
+        return Ending(Verdict(False, reason), is_smooth=False)
+    paraboloid = lowest_paraboloid(function, x)
+    if paraboloid is not None:
+        return _by_paraboloid(function, paraboloid, x)
+    # Walks along the axes could all climb the sides of a slanting valley.
+    doubt = _NO_QUADRATIC if function.size > 1 else rough_probe(function, x).doubt(function)
+    reason = "the steps have settled, and the rough loss is no lower to either side"
+    return Ending(Verdict(doubt is None, doubt or reason), is_smooth=False)
+
+
+def _by_paraboloid(function: LossFunction, paraboloid: Paraboloid, x: Point) -> Ending:
+    """Whether `x` is its lowest point, to within a standard error or what the noise hides."""
     for place in np.flatnonzero(paraboloid.is_flat)[:1]:
         reason = f"the loss hardly depends on {function.entries[place][0]} around the best point"
         return Ending(Verdict(False, reason), False, paraboloid)
-    distance = function.described(max(blur, paraboloid.distance(history.best.x)))
+    if paraboloid.distance(x) > max(1, 2 * paraboloid.blur):
+        reason = "the steps ended short of the optimum. Leave out `steps` and `optimiser`"
+        return Ending(Verdict(False, reason), False, paraboloid)
+    distance = function.described(max(paraboloid.blur, paraboloid.distance(x)))
     reason = f"a quadratic through the rough loss puts the optimum {distance}"
     return Ending(Verdict(True, reason), False, paraboloid)

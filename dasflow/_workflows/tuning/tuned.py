@@ -29,7 +29,7 @@ class Tuned:
             modules aside), and `skipped`, true where the loss or gradient was not finite.
         params: the best values, by path.
         loss: their loss.
-        converged: whether the search ended at an optimum, which may be a local one.
+        converged: whether the search was shown to end at an optimum, which may be a local one.
         reason: what shows that it did, or why it did not.
         at_bounds: the numbers that ended on a bound, such as a variance that ran to zero.
         evaluations: how often the loss was found, with or without its gradient.
