@@ -18,6 +18,8 @@ from .transforms import Entrywise, Logarithmic
 
 # By default each side goes on until the log-likelihood has fallen by this much.
 _DROP = 4.0
+# A step that changes it by less than this is on a plain, as where a variance no longer matters.
+_LEVEL = 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,7 +49,9 @@ class Profile:
         from scipy.interpolate import PchipInterpolator
 
         is_finite = np.isfinite(self.log_likelihoods)
-        values, drops = self.values[is_finite], -self.log_likelihoods[is_finite]
+        # Rounding can make one value of several points.
+        values, firsts = np.unique(self.values[is_finite], return_index=True)
+        drops = -self.log_likelihoods[is_finite][firsts]
         is_new = not np.isclose(values, self.estimate, 0, 1e-4 * np.ptp(self.values)).any()
         if is_new and not (self.is_rough and len(values) > 5):
             place = np.searchsorted(values, self.estimate)
@@ -57,9 +61,11 @@ class Profile:
             )
         if len(values) < 3:
             raise ArgumentError("A profile's curve needs three values at which the run works.")
-        is_log = self.limits[0] == 0 and values[0] > 0
-        places = np.log(values) if is_log else values
-        close = np.linspace(places[0], places[-1], 1001)
+        power = 0.0 if self.limits[0] == 0 and values[0] > 0 else 1.0
+        if power == 0 and drops[0] - drops.min() < _DROP / 2:
+            power = 0.5  # the drop is linear in a small value, of which the logarithm makes a plain
+        places = values**power if power else np.log(values)
+        close = np.interp(np.linspace(0, len(places) - 1, 1001), np.arange(len(places)), places)
         if self.is_rough:
             degree = int(np.clip(len(values) // 2 - 1, 2, 4))
             weights = 1 / np.maximum(drops - drops.min(), _DROP)
@@ -67,7 +73,7 @@ class Profile:
         else:  # the signed root of the drop is nearly straight
             roots = np.sign(places - places[drops.argmin()]) * np.sqrt(drops - drops.min())
             found = PchipInterpolator(places, roots)(close) ** 2
-        return np.exp(close) if is_log else close, found - found.min()
+        return close ** (1 / power) if power else np.exp(close), found - found.min()
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The values that a likelihood-ratio test does not reject.
@@ -75,10 +81,16 @@ class Profile:
         Where the profile never falls far enough, that end is the parameter's bound, with a warning.
         """
         values, drops = self.curve()
-        inside = np.flatnonzero(drops <= normal_quantile(level) ** 2 / 2)
-        low = self.limits[0] if inside[0] == 0 else values[inside[0]]
-        high = self.limits[1] if inside[-1] == len(values) - 1 else values[inside[-1]]
-        if inside[0] == 0 or inside[-1] == len(values) - 1:
+        limit = normal_quantile(level) ** 2 / 2
+        inside = np.flatnonzero(drops <= limit)
+
+        def crossing(last: int, beyond: int) -> float:
+            return np.interp(limit, drops[[last, beyond]], values[[last, beyond]])
+
+        first, last = inside[[0, -1]]
+        low = self.limits[0] if first == 0 else crossing(first, first - 1)
+        high = self.limits[1] if last == len(values) - 1 else crossing(last, last + 1)
+        if first == 0 or last == len(values) - 1:
             warn(
                 f"The profile of {self.name} is still high at an end of its values, "
                 f"{values[0]:.4g} to {values[-1]:.4g}, so the interval runs on to its bound."
@@ -135,6 +147,7 @@ def profile_of(optimum: Optimum, name: str, values: Any, points: int) -> Profile
         shape = optimum.values[path].shape
         ends = [function.point_of(optimum.values | {path: a.reshape(shape)})[place] for a in arrays]
         found = _visited(optimum, place, np.array(ends))
+    found = [point for point in found if np.isfinite(value_at(point[0]))]
     found.sort(key=lambda point: point[0][place])
     return Profile(
         name,
@@ -149,27 +162,37 @@ def profile_of(optimum: Optimum, name: str, values: Any, points: int) -> Profile
 
 def _walked(optimum: Optimum, place: int, points: int) -> list[tuple[Point, float]]:
     """Steps to each side, sized so that about half the points reach the drop."""
-    function, each_side = optimum.function, points // 2
-    found = [_lowest(optimum, optimum.x, place, optimum.x[place])]
-    for sign in (-1, 1):
-        x, step, root, side = optimum.x, 0.05, 0.0, []
-        for _ in range(6 * each_side):
-            end = np.clip(x[place] + sign * step, function.low[place], function.high[place])
-            if end == x[place]:
-                break
-            there, loss = _lowest(optimum, x, place, end)
-            new_root = np.sqrt(max(loss - found[0][1], 0))
-            pace = np.sqrt(_DROP) / each_side
-            if new_root - root > max(3 * pace, 1.5) and step > 1e-9:  # too far for a smooth curve
-                step /= 3
-                continue
-            side.append((there, loss))
-            if new_root**2 >= _DROP and len(side) >= 3:
-                break
-            step = min(step * np.clip(pace / max(new_root - root, 1e-9), 0.6, 2.0), 4.0)
-            x, root = there, new_root
-        found += side
-    return found
+    middle = _lowest(optimum, optimum.x, place, optimum.x[place])
+    sides = [_side(optimum, place, sign, middle[1], points // 2) for sign in (-1, 1)]
+    return [middle, *sides[0], *sides[1]]
+
+
+def _side(
+    optimum: Optimum, place: int, sign: int, lowest: float, points: int
+) -> list[tuple[Point, float]]:
+    function, pace = optimum.function, np.sqrt(_DROP) / points
+    too_far = max(2 * pace, 0.3) if optimum.is_smooth else max(3 * pace, 1.5)
+    is_towards_zero = sign < 0 and function.is_logarithm[place]
+    x, step, root, side = optimum.x, 0.05, 0.0, []
+    for _ in range(8 * max(points, 5)):
+        end = np.clip(x[place] + sign * step, function.low[place], function.high[place])
+        if end == x[place]:
+            break
+        there, loss = _lowest(optimum, x, place, end)
+        new_root = np.sqrt(max(loss - lowest, 0))
+        # Along a logarithm the profile bends within a unit, so a longer step must change little.
+        is_long = step > 1 and optimum.is_smooth and function.is_logarithm[place]
+        if new_root - root > (pace / 2 if is_long else too_far) and step > 1e-9:
+            step /= 3
+            continue
+        side.append((there, loss))
+        is_level = abs(new_root**2 - root**2) < _LEVEL
+        if (new_root**2 >= _DROP and len(side) >= 3) or (is_towards_zero and is_level and step > 2):
+            break
+        step *= np.clip(pace / max(new_root - root, 1e-9), 0.6, 2.0)
+        step = min(step, 32.0 if is_level else 4.0)
+        x, root = there, new_root
+    return side
 
 
 def _visited(optimum: Optimum, place: int, ends: np.ndarray) -> list[tuple[Point, float]]:
