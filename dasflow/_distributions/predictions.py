@@ -103,7 +103,7 @@ class Predictions(eqx.Module):
         if self._likelihood is None:
             below, above = self._normal_sides(y)
         else:
-            below, above = self._likelihood._sides(y, self._centres, width_of(self._variances))
+            below, above = self._likelihood._sides(y, self._centres, self._widths)
         return self._weights @ below, self._weights @ above
 
     @full_precision
@@ -115,25 +115,32 @@ class Predictions(eqx.Module):
             below, above = self._normal_sides(y)
             above = jnp.where(self._variances > 0, above, y <= self._centres)
         else:
-            below, above = self._likelihood._tails(y, self._centres, width_of(self._variances))
+            below, above = self._likelihood._tails(y, self._centres, self._widths)
         below, above = (jnp.minimum(self._weights @ each, 1) for each in (below, above))
         return jnp.where(is_missing, 1, below), jnp.where(is_missing, 1, above)
 
     def _normal_sides(self, y: Array) -> tuple[Array, Array]:
         """Each member's P(Y ≤ y) and P(Y > y)."""
-        z, has_spread = (y - self._centres) / width_of(self._variances), self._variances > 0
+        z, has_spread = (y - self._centres) / self._widths, self._variances > 0
         return (
             jnp.where(has_spread, ndtr(z), y >= self._centres),
             jnp.where(has_spread, ndtr(-z), y < self._centres),
         )
 
     def _log_prob(self, y: Array) -> Array:
-        width = width_of(self._variances)
+        width = self._widths
         if self._likelihood is None:
             each = normal_log_density(((y - self._centres) / width) ** 2, jnp.log(width), 1)
         else:
             each = self._likelihood.log_density(y, self._centres, width)
         return logsumexp(safe_log(self._weights)[:, None] + each, axis=0)
+
+    @property
+    def _widths(self) -> Array:
+        """Exact however small the units. Only a point is given a width, to divide by."""
+        has_spread = self._variances > 0
+        exact = jnp.sqrt(jnp.where(has_spread, self._variances, 1))
+        return jnp.where(has_spread, exact, width_of(self._variances))
 
     @property
     def _counts(self) -> bool:

@@ -38,9 +38,10 @@ def beta_law(y, mean, k):
 
 
 def assert_law(predictions, y, expected, x64):
-    found = [predictions.cdf(y), predictions._tails(jnp.asarray(y))[1]]
-    found.append(np.exp(np.asarray(predictions.log_prob(y), float)))
-    assert_allclose(found, expected, rtol=ROUNDING[x64], atol=1e-12 * ROUNDING[x64])
+    tolerances = {"rtol": ROUNDING[x64], "atol": 1e-12 * ROUNDING[x64]}
+    assert_allclose(predictions.cdf(y), expected[0], **tolerances)
+    assert_allclose(np.exp(np.asarray(predictions.log_prob(y), float)), expected[2], **tolerances)
+    assert_allclose(predictions._tails(jnp.asarray(y))[1], expected[1], **tolerances)
 
 
 def counts_around(means, concentrations):
@@ -93,6 +94,12 @@ def test_quantiles_of_counts(mean, k, float32):
 def test_students_quantiles(nu, float32):
     found = known(df.StudentT(nu), 0.0).quantile(LEVELS)[:, 0]
     assert_allclose(found, stats.t.ppf(LEVELS, nu), rtol=ROUNDING[False], atol=2e-7)
+
+
+@pytest.mark.parametrize(("make", "law"), [(lambda _: None, stats.norm), (df.StudentT, stats.t(3))])
+def test_quantiles_in_tiny_units(make, law, float32):
+    one = Predictions(jnp.ones(1), jnp.zeros((1, 1)), jnp.full((1, 1), 1e-30), make(3), None)
+    assert_allclose(one.quantile(0.9), 1e-15 * law.ppf(0.9), rtol=ROUNDING[False])
 
 
 @pytest.mark.parametrize("make", [lambda _: None, lambda _: df.Poisson(), df.NegativeBinomial])
