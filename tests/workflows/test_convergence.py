@@ -65,6 +65,21 @@ def test_a_covariance_matrix_leaves_a_plain():
     assert tuned.converged and tuned.log_likelihood > best - GAIN
 
 
+def test_one_of_many_variances_leaves_a_plain():
+    ys = np.random.default_rng(0).normal(0, 3, (30, 64))
+    observation = df.Observation(noise=np.append(1e-8, np.ones(63)))
+    model = df.Model(df.Linear(0.0, 0.5), observation, df.Gaussian(np.zeros(64), 0.5))
+    tuned = fit(model, range(30), ys, NOISE)
+    assert tuned.converged
+    assert_allclose(tuned.params[NOISE] + 0.5, np.mean(ys**2, 0), rtol=0.03 * (2 / 30) ** 0.5)
+
+
+def test_too_many_numbers_to_examine_are_not_called_converged():
+    with pytest.warns(UserWarning, match="stopped falling, but an optimum can be shown only"):
+        tuned = fit(lambda parts: shifted(parts.mean()), TIMES, SERIES, {"parts": np.ones(301)})
+    assert_allclose(tuned.params["parts"].mean(), SERIES.mean(), atol=0.03 * (2 / 80) ** 0.5)
+
+
 def shifted(mean):
     """Each observation is a fresh draw from N(mean, 2)."""
     observation = df.Observation(lambda t, x: x + mean, 1.0)
