@@ -1,14 +1,23 @@
 """What an xarray field knows beyond its numbers."""
 
 import dataclasses
+import math
+import re
 from typing import Any
 
 import numpy as np
 
-from .._errors import ArgumentError
+from .._data.calendar import is_dated
+from .._data.tables import TIME_NAME
 from .frozen import Frozen
 
 Attributes = tuple[tuple[str, str | float], ...]
+
+# For each role: its units by the CF conventions, and the names that it usually has.
+_ROLES = {
+    "latitude": (r"degrees?[_ ]?n(orth)?", r"(.*[_ ]|[xtuv]|geo)?lat(itude)?s?(\d*|[_ (].*)"),
+    "longitude": (r"degrees?[_ ]?e(ast)?", r"(.*[_ ]|[xtuv]|geo)?lon(g|gitude)?s?(\d*|[_ (].*)"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +26,10 @@ class Coordinate:
     dims: tuple[str, ...]
     values: Frozen
     attributes: Attributes
+
+    @property
+    def role(self) -> str | None:
+        return role_of(self.name, self.attributes)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,20 +43,55 @@ class Field:
     def as_coords(self) -> dict[str, Any]:
         return {c.name: (c.dims, c.values.values, dict(c.attributes)) for c in self.coordinates}
 
-    def values_of(self, array: Any, name: str) -> np.ndarray:
-        """The values of another field on these coordinates, with any further dimensions first."""
-        if not set(self.dims) <= set(array.dims):
-            raise ArgumentError(
-                f"{name} must have the dimensions {self.dims}, but has {array.dims}."
-            )
-        for ours in self.coordinates:
-            if ours.dims == (ours.name,) and ours.name in array.coords:
-                array = _along(array, ours, name)
-        return array.transpose(..., *self.dims).values
+    def numbered(self, shape: tuple[int, ...]) -> Any:
+        """A DataArray of its cells' flat positions. Aligning that tells where each cell goes."""
+        import xarray
+
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        return xarray.DataArray(numbers, self.as_coords(), self.dims)
+
+    def last(self, count: int) -> "Field":
+        """The same, less all but its last few dimensions."""
+        return self.over(self.dims[-count:])
+
+    def over(self, dims: tuple[str, ...]) -> "Field":
+        """The same, along some of its dimensions."""
+        kept = tuple(c for c in self.coordinates if set(c.dims) <= set(dims))
+        return Field(dims, kept, self.attributes)
+
+    def axis(self, dim: str) -> Coordinate | None:
+        """The coordinate that has a dimension's name."""
+        return next((c for c in self.coordinates if c.dims == (c.name,) == (dim,)), None)
+
+    def spread(self, coordinate: Coordinate, shape: tuple[int, ...]) -> np.ndarray:
+        """A coordinate's value at every cell."""
+        values = coordinate.values.values
+        values = values.transpose(np.argsort([self.dims.index(d) for d in coordinate.dims]))
+        lacking = tuple(k for k, dim in enumerate(self.dims) if dim not in coordinate.dims)
+        return np.broadcast_to(np.expand_dims(values, lacking), shape)
+
+
+def role_of(name: str, attributes: Attributes = ()) -> str | None:
+    """Whether this is a "latitude" or a "longitude", by its attributes or else by its name."""
+    given = {key: str(value).casefold() for key, value in attributes}
+    for role, (units, _) in _ROLES.items():
+        if re.fullmatch(units, given.get("units", "")) or given.get("standard_name") == role:
+            return role
+    return next((k for k, (_, names) in _ROLES.items() if re.fullmatch(names, name.lower())), None)
 
 
 def is_field(value: Any) -> bool:
     return hasattr(value, "dims") and hasattr(value, "coords") and not hasattr(value, "data_vars")
+
+
+def time_dim(data: Any) -> Any:
+    """The dimension of xarray data that is named like a time or holds dates, if any does."""
+    is_time = (
+        dim
+        for dim in data.dims
+        if TIME_NAME.fullmatch(str(dim)) or (dim in data.coords and is_dated(data[dim].values))
+    )
+    return next(is_time, None)
 
 
 def field_of(array: Any, lead: int = 0) -> Field:
@@ -63,24 +111,4 @@ def _plain(attributes: dict[Any, Any]) -> Attributes:
         (str(name), value)
         for name, value in attributes.items()
         if isinstance(value, str | float) and name not in ("bounds", "grid_mapping")
-    )
-
-
-def _along(array: Any, ours: Coordinate, name: str) -> Any:
-    """The array in our order along one dimension."""
-    theirs, wanted = Frozen(array[ours.name].values).values, ours.values.values
-    order = (
-        np.argsort(theirs)[np.argsort(np.argsort(wanted))] if theirs.shape == wanted.shape else None
-    )
-    if order is not None:
-        is_real = wanted.dtype.kind == theirs.dtype.kind == "f"
-        if (
-            np.allclose(theirs[order], wanted, 1e-6, 0)
-            if is_real
-            else np.all(theirs[order] == wanted)
-        ):
-            return array.isel({ours.name: order})
-    raise ArgumentError(
-        f"{name} has other values of {ours.name!r} than the state. Put it on the state's "
-        "coordinates first, with xarray's `interp_like` or `reindex_like`."
     )

@@ -12,7 +12,8 @@ class Frozen:
     def __init__(self, values: Any):
         self.values = np.array(values)
         if self.values.dtype == object:
-            self.values = self.values.astype(str)
+            texts = [x.decode() if isinstance(x, bytes) else str(x) for x in self.values.flat]
+            self.values = np.array(texts, str).reshape(self.values.shape)
         self.values.flags.writeable = False
         header = f"{self.values.shape}{self.values.dtype}".encode()
         self._digest = hashlib.sha256(header + self.values.tobytes()).digest()

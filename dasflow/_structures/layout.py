@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import ArgumentError
-from .fields import is_field
+from .alignment import in_step, paired_dims
+from .fields import Field, field_of, is_field
+from .labelled import Labelled
 from .leaves import Leaf, as_array, is_array_like, leaf_of
 
 
@@ -42,6 +44,11 @@ class Layout:
         """A name for each number, such as "soil" or "level[2]"."""
         return tuple(name for leaf in self.leaves for name in leaf.entry_names())
 
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        """The labels of those leaves that have any."""
+        return tuple(leaf.field for leaf in self.leaves if leaf.field is not None)
+
     def leaf(self, name: str | None) -> Leaf:
         """The leaf of this name. None stands for the only one."""
         found = [leaf for leaf in self.leaves if name in (None, leaf.name)]
@@ -68,7 +75,7 @@ class Layout:
 
         With `broadcast`, a scalar stands for all the entries of a leaf or of a branch.
         """
-        values = self._matched(tree, what, broadcast)
+        values = self._matched(tree, what, broadcast, has_lead=lead != 0)
         if lead is None:
             lead = max(as_array(values[0], what).ndim - len(self.leaves[0].shape), 0)
         parts = [
@@ -131,9 +138,11 @@ class Layout:
     def _listed(self) -> str:
         return f"leaves {[leaf.name for leaf in self.leaves][:12]}"
 
-    def _matched(self, tree: Any, what: str, broadcast: bool) -> list[Any]:
+    def _matched(self, tree: Any, what: str, broadcast: bool, *, has_lead: bool) -> list[Any]:
         """The value that `tree` has for each leaf."""
         given, used, values = named_leaves(tree)[0], set(), []
+        if has_lead:
+            given = dict(zip(given, in_step(list(given.values()), self.fields, what), strict=True))
         for leaf in self.leaves:
             name = leaf.name
             while broadcast and name and name not in given:
@@ -220,8 +229,41 @@ def flat_covariance(value: Any, layout: Layout | None, what: str) -> Any:
     if layout is None:
         if is_tree(value):
             raise ArgumentError(f"{what} is a tree, but the state is a plain vector.")
-        return value
+        return value.values if isinstance(value, Labelled) else value
+    if is_field(value) or isinstance(value, Labelled):
+        value = (
+            value
+            if isinstance(value, Labelled)
+            else Labelled(as_array(value, what), field_of(value))
+        )
+        is_on_grid = layout.is_one_array and any(paired_dims(x, value.field) for x in layout.fields)
+        if is_on_grid and not value.is_covariance(layout.fields):
+            return layout.flatten(value, what, broadcast=True)
+        value = value.beside(layout.fields, what)
     shape = None if is_tree(value) else as_array(value, what).shape
     if shape is None or (layout.is_one_array and shape == layout.leaves[0].shape):
         return layout.flatten(value, what, broadcast=True)
     return value
+
+
+def without_labels(settings: Any, layout: Layout | None, what: str) -> Any:
+    """A module or a tree in which each `Labelled` has become a plain array in the state's order."""
+
+    def is_labelled(node: Any) -> bool:
+        return isinstance(node, Labelled)
+
+    def plain(path: Any, node: Any) -> Any:
+        if not is_labelled(node):
+            return node
+        name = "." + jax.tree_util.keystr(path, simple=True, separator=".")
+        leaves = [x for x in (layout.leaves if layout else ()) if x.field is not None]
+        own = [x for x in leaves if not x.name or name.endswith(f".{x.name}")]
+        fields: Any = [x.field for x in own or leaves]
+        is_whole = len(own) == 1 and node.values.ndim == len(own[0].shape) > 1
+        if is_whole and node.field.coordinates and not node.is_covariance(fields):
+            return node.on(fields[0], what)
+        return node.beside(fields, what)
+
+    if not any(map(is_labelled, jax.tree.leaves(settings, is_labelled))):
+        return settings
+    return jax.tree_util.tree_map_with_path(plain, settings, is_leaf=is_labelled)

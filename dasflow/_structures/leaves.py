@@ -13,8 +13,10 @@ import numpy as np
 from .._arguments.values import to_numpy, without_fill
 from .._errors import ArgumentError
 from .._jax.trees import is_traced
+from .alignment import on_grid
 from .fields import Field, field_of, is_field
 from .frozen import Frozen
+from .labelled import Labelled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +63,9 @@ class Leaf:
         """
         what = f"{what}, at {self.name!r}," if self.name else what
         if is_field(value) and self.field is not None:
-            value = self.field.values_of(value, what)
+            value = on_grid(value, self.field, what).values
+        elif isinstance(value, Labelled):
+            value = value.values if self.field is None else value.on(self.field, what)
         array = as_array(value, what)
         xp: Any = jnp if isinstance(array, jax.Array) else np
         front = array.shape[:lead]
@@ -111,6 +115,7 @@ def leaf_of(name: str, value: Any, what: str, lead: int) -> Leaf:
 
 def as_array(value: Any, what: str) -> Any:
     """Real or complex numbers. Those that are not on a device stay on the host."""
+    value = value.values if isinstance(value, Labelled) else value
     if is_traced(value) or isinstance(value, jax.Array):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)

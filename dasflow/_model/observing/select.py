@@ -1,7 +1,7 @@
 """Observe some of a state's variables."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -9,8 +9,15 @@ from jaxtyping import Array, Float
 
 from ..._errors import ArgumentError
 from ..._jax.trees import is_traced, replace
+from ..._structures.fields import Field, field_of, is_field
 from ..._structures.frozen import Frozen
+from ..._structures.labelled import Labelled
 from ..._structures.layout import Layout
+
+
+class _Mask(NamedTuple):
+    is_chosen: Frozen
+    field: Field | None
 
 
 class Select(eqx.Module):
@@ -20,14 +27,15 @@ class Select(eqx.Module):
         indices: any of these.
 
             - Their positions in the flat state.
-            - A boolean mask, shaped like the state or like its flat vector.
+            - A boolean mask, shaped like the state or like its flat vector. One from xarray is
+              matched by its coordinates.
             - Names: of leaves ("level"), of entries ("level[2]"), or from the model's `names`.
             - A dict with a boolean mask for each of some leaves.
     """
 
     indices: tuple[int, ...] = eqx.field(static=True)
     # What the model has yet to find: pairs of a name and a mask, either of which may be None.
-    _wanted: tuple[tuple[str | None, Frozen | None], ...] = eqx.field(static=True, repr=False)
+    _wanted: tuple[tuple[str | None, _Mask | None], ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, indices: Any):
         if is_traced(indices):
@@ -37,14 +45,17 @@ class Select(eqx.Module):
             )
         self.indices, self._wanted = (), ()
         if isinstance(indices, Mapping):
-            self._wanted = tuple((name, Frozen(mask)) for name, mask in indices.items())
+            self._wanted = tuple((name, _mask(mask)) for name, mask in indices.items())
             return
         array = np.atleast_1d(np.asarray(indices))
         if array.dtype.kind in "UO" and all(isinstance(name, str) for name in array.flat):
             self._wanted = tuple((str(name), None) for name in array.flat)
             return
         if array.dtype == bool:
-            self._wanted, array = ((None, Frozen(array)),), np.flatnonzero(array)
+            self._wanted, array = (
+                ((None, _mask(indices if is_field(indices) else array)),),
+                np.flatnonzero(array),
+            )
         if array.dtype.kind not in "iu" or array.ndim != 1 or array.size == 0:
             raise ArgumentError(
                 f"`indices` must be one or more integers or names, but got {indices!r:.100}."
@@ -88,8 +99,12 @@ class Select(eqx.Module):
         return replace(self, indices=indices)
 
 
+def _mask(given: Any) -> _Mask:
+    return _Mask(Frozen(given), field_of(given) if is_field(given) else None)
+
+
 def _positions(
-    name: str | None, mask: Frozen | None, layout: Layout | None, names: tuple[str, ...] | None
+    name: str | None, mask: _Mask | None, layout: Layout | None, names: tuple[str, ...] | None
 ) -> Any:
     if mask is None and names is not None and name in names:
         return [names.index(name)]
@@ -97,13 +112,12 @@ def _positions(
         raise ArgumentError(f"The state has no {name!r}, only {list(names or ())[:12]}.")
     if mask is None:
         return layout.positions(str(name))
-    if mask.values.dtype != bool:
-        raise ArgumentError(
-            f"`Select` needs a boolean mask for {name!r}, but got {mask.values.dtype}."
-        )
-    is_shaped = layout.is_one_array and mask.values.shape == layout.leaves[0].shape
-    if name is None and not is_shaped and mask.values.shape == (layout.size,):
-        return np.flatnonzero(mask.values)
-    leaf = layout.leaf(name)
-    chosen = leaf.flatten(mask.values, "The mask of `Select`", 0, broadcast=True)
+    values = mask.is_chosen.values
+    if values.dtype != bool:
+        raise ArgumentError(f"`Select` needs a boolean mask for {name!r}, but got {values.dtype}.")
+    is_shaped = layout.is_one_array and values.shape == layout.leaves[0].shape
+    if name is None and not is_shaped and values.shape == (layout.size,):
+        return np.flatnonzero(values)
+    leaf, given = layout.leaf(name), values if mask.field is None else Labelled(values, mask.field)
+    chosen = leaf.flatten(given, "The mask of `Select`", 0, broadcast=True)
     return layout.stretches[leaf.name].start + np.flatnonzero(chosen)
