@@ -13,18 +13,19 @@ from .._arguments.values import NON_NEGATIVE, POSITIVE, Range, random_key, setti
 from .._errors import ArgumentError
 from .._jax.memory import check_square
 from .._jax.precision import full_precision
-from .._jax.trees import is_traced
+from .._jax.trees import is_traced, replace
 from .._numerics import draws
 from .._numerics.covariance import check_size
 from .._numerics.factors import safe_sqrt
 from .._numerics.keys import split_key
 from .._space.domain import Domain
 from .._space.geometry import Geometry
+from .._structures.frozen import Frozen
 from .._structures.layout import Layout, flat_covariance
+from .matern import Matern, nearest_valid
 from .structured import Structurable
+from .waves import wave_sampler
 
-# Off a regular grid, a draw is the sum of this many waves.
-_WAVES = 512
 # Beyond this many lengths a correlation counts as nothing, by smoothness.
 _REACH = {0.5: 8.0, 1.5: 6.0, 2.5: 5.0, math.inf: 4.0}
 
@@ -32,8 +33,10 @@ _REACH = {0.5: 8.0, 1.5: 6.0, 2.5: 5.0, math.inf: 4.0}
 class RandomField(Structurable):
     """A Gaussian prior in which nearby cells are correlated. Leaves and layers are independent.
 
-    On an evenly spaced grid it is drawn by Fourier transforms. Elsewhere, as on the sphere, a draw
-    is a sum of random waves, with the exact covariance and nearly Gaussian values.
+    On an evenly spaced grid it is drawn by Fourier transforms. Elsewhere, as on the sphere, or for
+    a long length, a draw is a sum of random waves, with the same covariance and nearly Gaussian
+    values. Along an axis that wraps around, distances go the short way. Where the length is too
+    near the period for that to be a valid covariance, its negative part is left out.
 
     Args:
         mean: a field, or a tree of them.
@@ -52,6 +55,9 @@ class RandomField(Structurable):
     domain: Domain
     smoothness: float = eqx.field(static=True)
     _torus: tuple[int, ...] | None = eqx.field(static=True)  # the grid with its padding
+    _longest: float = eqx.field(static=True, repr=False)  # the length that the padding allows
+    # The row of `domain.places` for each entry of a layer, if the state has another order.
+    _ranks: Frozen | None = eqx.field(static=True, repr=False)
 
     states_argument: ClassVar = "mean", 0
 
@@ -63,10 +69,13 @@ class RandomField(Structurable):
             field = given["mean"] if layout.is_one_array else given["mean"][first.name]
             domain = Domain(field.rename(None))
         domain = domain or Domain(*first.shape)
-        for leaf in layout.leaves:
-            domain.check_holds(leaf, "`RandomField`")
+        domain._ranks_in(layout.leaves, "`RandomField`")
         variance = flat_covariance(given.get("variance"), layout, "`variance`")
         return given | {"variance": variance, "domain": domain}
+
+    def _laid_out(self, layout: Layout) -> "RandomField":
+        ranks = self.domain._ranks_in(layout.leaves, "`RandomField`")
+        return self if ranks is None else replace(self, _ranks=Frozen(ranks))
 
     def __init__(
         self,
@@ -94,10 +103,9 @@ class RandomField(Structurable):
                 f"cells."
             )
         # There is room for `tune` to double the length.
-        reach = (
-            None if is_traced(length) else 2 * _REACH[self.smoothness] * float(np.asarray(length))
-        )
-        self._torus = _torus(self.domain, reach)
+        self._longest = math.inf if is_traced(length) else 2 * float(np.asarray(length))
+        self._torus = _torus(self.domain, _REACH[self.smoothness] * self._longest)
+        self._ranks = None
 
     def ranges(self) -> dict[str, Range]:
         return {"variances": NON_NEGATIVE, "length": POSITIVE}
@@ -112,16 +120,19 @@ class RandomField(Structurable):
     def cov(self) -> Float[Array, "state state"]:
         """The covariance matrix, for the filters that hold one."""
         check_square(self.mean.size, self.mean.dtype, "The covariance matrix")
-        if self._torus is None:
-            points = self._points()
-            correlation = self._correlation(
-                Geometry((0.0,) * points.shape[1]).distances(points, points)
-            )
+        geometry = self.domain.geometry
+        if self._torus is None or not all(geometry.periods):
+            # Straight distances on the sphere, since great circles give no valid covariance.
+            points = self.domain.points(self.domain.places)
+            correlation = self._matern(Geometry(geometry.periods).distances(points, points))
+            correlation = nearest_valid(correlation) if any(geometry.periods) else correlation
         else:
             index = np.unravel_index(self.domain.cells, self.domain.shape)
             correlation = jnp.fft.irfftn(self._spectrum(), self._torus)[
                 tuple(k[:, None] - k for k in index)
             ]
+        if self._ranks is not None:
+            correlation = correlation[np.ix_(self._ranks.values, self._ranks.values)]
         layers = jnp.eye(self.mean.size // len(correlation), dtype=self.mean.dtype)
         deviations = safe_sqrt(self.variance)
         return jnp.kron(layers, correlation) * jnp.outer(deviations, deviations)
@@ -130,16 +141,28 @@ class RandomField(Structurable):
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n state"]:
         """Draw `n` states."""
         fields = size(n, "n") * self.mean.size // self.domain.cells.size
-        draw = self._by_waves if self._torus is None else self._by_transform
-        unit = lax.map(draw(), split_key(random_key(key, "`sample`"), fields))
+        keys = split_key(random_key(key, "`sample`"), fields)
+
+        def by_waves() -> Array:
+            return lax.map(wave_sampler(self.domain, self._matern), keys)
+
+        def by_transform() -> Array:
+            return lax.map(self._by_transform(), keys)
+
+        if self._torus is None:
+            unit = by_waves()
+        elif all(self.domain.geometry.periods):
+            unit = by_transform()
+        elif is_traced(self.length):  # `tune` and `sweep` may take it beyond the padding
+            unit = lax.cond(self.length <= self._longest, by_transform, by_waves)
+        else:
+            unit = by_transform() if np.asarray(self.length) <= self._longest else by_waves()
+        unit = unit if self._ranks is None else unit[:, self._ranks.values]
         return self.mean + safe_sqrt(self.variance) * unit.reshape(-1, self.mean.size)
 
-    def _correlation(self, distances: np.ndarray) -> Array:
-        r = distances.astype(self.mean.dtype) / self.length
-        if self.smoothness == math.inf:
-            return jnp.exp(-(r**2) / 2)
-        r = math.sqrt(2 * self.smoothness) * r
-        return jnp.exp(-r) * {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[self.smoothness]
+    @property
+    def _matern(self) -> Matern:
+        return Matern(self.length.astype(self.mean.dtype), self.smoothness)
 
     def _spectrum(self) -> Array:
         """That of the correlation on the torus, less any negative part, with unit variance."""
@@ -149,7 +172,7 @@ class RandomField(Structurable):
             for n, x in zip(torus, self.domain.axes, strict=True)
         ]
         distances = np.sqrt(sum(lag**2 for lag in np.meshgrid(*lags, indexing="ij", sparse=True)))
-        spectrum = jnp.maximum(jnp.fft.rfftn(self._correlation(distances)).real, 0)
+        spectrum = jnp.maximum(jnp.fft.rfftn(self._matern(distances)).real, 0)
         return spectrum / jnp.fft.irfftn(spectrum, torus).ravel()[0]
 
     def _by_transform(self) -> Any:
@@ -163,40 +186,12 @@ class RandomField(Structurable):
 
         return draw
 
-    def _by_waves(self) -> Any:
-        points, dtype = self._points(), self.mean.dtype
-
-        def draw(key: PRNGKeyArray) -> Array:
-            wave_key, phase_key, tail_key = split_key(key, 3)
-            wavenumbers = draws.normal(wave_key, (points.shape[1], _WAVES), dtype) / self.length
-            if self.smoothness < math.inf:  # Student's t, with 2ν degrees of freedom
-                normals = draws.normal(tail_key, (int(2 * self.smoothness), _WAVES), dtype)
-                wavenumbers /= jnp.sqrt(jnp.mean(normals**2, axis=0))
-            phases = 2 * math.pi * draws.uniform(phase_key, (_WAVES,), dtype)
-            return math.sqrt(2 / _WAVES) * jnp.cos(points.astype(dtype) @ wavenumbers + phases).sum(
-                axis=1
-            )
-
-        return draw
-
-    def _points(self) -> np.ndarray:
-        """Points in a flat space. An axis that wraps around becomes a circle of its length."""
-        points, columns = self.domain.points(self.domain.places), []
-        for x, period in zip(points.T, self.domain.geometry.periods, strict=True):
-            radius = period / (2 * math.pi)
-            columns += (
-                [radius * np.cos(x / radius), radius * np.sin(x / radius)]
-                if period
-                else [x - x.mean()]
-            )
-        return np.stack(columns, axis=1)
-
 
 def _step(axis: np.ndarray) -> float:
     return abs(axis[-1] - axis[0]) / max(axis.size - 1, 1) or 1.0
 
 
-def _torus(domain: Domain, reach: float | None) -> tuple[int, ...] | None:
+def _torus(domain: Domain, reach: float) -> tuple[int, ...] | None:
     """A periodic grid that holds the domain with no false neighbours, if a small one does."""
     from scipy.fft import next_fast_len
 
@@ -208,8 +203,8 @@ def _torus(domain: Domain, reach: float | None) -> tuple[int, ...] | None:
         is_even = np.allclose(np.abs(np.diff(axis)), step, rtol=1e-3)
         if not is_even or (period and not np.isclose(period, step * axis.size, rtol=1e-3)):
             return None
-        if not period and (reach is None or reach > 4 * step * axis.size):
+        if not period and reach > 4 * step * axis.size:
             return None
-        room = math.ceil((reach or 0) / step)
+        room = 0 if period else math.ceil(reach / step)
         sizes.append(axis.size if period else next_fast_len(max(axis.size + room, 2 * room), True))
     return tuple(sizes)

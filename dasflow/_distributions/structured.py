@@ -101,7 +101,7 @@ class _TakesStructures(_Meta):
         given = cls.flat_arguments(given, layout) | {
             name: layout.flatten(given[name], f"`{name}`", lead)
         }
-        return Structured(super().__call__(**given), layout)
+        return Structured(super().__call__(**given)._laid_out(layout), layout)
 
 
 class Structurable(Distribution, **({} if TYPE_CHECKING else {"metaclass": _TakesStructures})):
@@ -114,3 +114,7 @@ class Structurable(Distribution, **({} if TYPE_CHECKING else {"metaclass": _Take
     def flat_arguments(cls, given: dict[str, Any], layout: Layout) -> dict[str, Any]:
         """The constructor's other arguments, for flat states."""
         return given
+
+    def _laid_out(self, layout: Layout) -> "Structurable":
+        """The flat distribution, with whatever else it must know of the structure."""
+        return self

@@ -10,6 +10,8 @@ import numpy as np
 from .._arguments.values import to_numpy
 from .._errors import ArgumentError
 from .._jax.trees import is_traced
+from .._structures.alignment import order_of_axes
+from .._structures.fields import is_field
 
 EARTH_RADIUS = 6371.0  # km
 
@@ -109,3 +111,33 @@ def as_places(value: Any, name: str) -> np.ndarray:
             f"`{name}` must be a finite vector or matrix, but has shape {places.shape}."
         )
     return places.reshape(len(places), -1)
+
+
+def column_names(places: Any) -> tuple[str, ...] | None:
+    """Those of a DataFrame or a DataArray of places, if they are texts."""
+    names = getattr(places, "columns", ())
+    if is_field(places) and places.ndim == 2:
+        names = places[places.dims[1]].values
+    return tuple(map(str, names)) if len(names) and all(isinstance(x, str) for x in names) else None
+
+
+def in_axis_order(
+    places: np.ndarray,
+    names: tuple[str, ...] | None,
+    axes: list[tuple[str, str | None]] | None,
+    *,
+    must: bool = False,
+) -> np.ndarray:
+    """Places whose columns have these names, in the order of axes with these names and roles.
+
+    Names that say nothing about the axes are refused if they `must` match.
+    """
+    if names is None or axes is None or len(names) != len(axes):
+        return places
+    order = order_of_axes(axes, names)
+    if order is None and must:
+        raise ArgumentError(
+            f"The places have the columns {list(names)}, but the domain has the axes "
+            f"{[name for name, _ in axes]}. Give each column the name of its axis."
+        )
+    return places if order is None else places[:, order]

@@ -19,7 +19,8 @@ from ..._measurements.measurement import Measurement
 from ..._numerics.covariance import Dense
 from ..._numerics.factors import safe_sqrt
 from ..._space.domain import Domain
-from ..._space.geometry import SPHERE, Geometry, Places, as_places
+from ..._space.geometry import SPHERE, Geometry, Places, as_places, column_names, in_axis_order
+from ..._structures.fields import role_of
 from ..._structures.frozen import Frozen
 from ..._structures.layout import Layout
 from .chunks import MovingLists, Nearby, blocks_of, over_tiles
@@ -88,6 +89,20 @@ class Localisation(eqx.Module):
             coordinates if self._domain is None else self._domain.places, "coordinates"
         )
         others = places if observed is None else as_places(observed, "observed")
+        names = column_names(coordinates)
+        if self._domain is not None:
+            others = self._domain._in_order(others, column_names(observed))
+        else:
+            axes = [(name, role_of(name)) for name in names or ()] or None
+            if sphere:
+                axes = [("latitude", "latitude"), ("longitude", "longitude")]
+                places = in_axis_order(places, names, axes)
+            others = in_axis_order(
+                others,
+                names if observed is None else column_names(observed),
+                axes,
+                must=bool(names) and not sphere,
+            )
         periods = to_numpy(0 if period is None else period, "period")
         if others.shape[1] != places.shape[1] or periods.size not in (1, places.shape[1]):
             raise ArgumentError(
@@ -134,9 +149,12 @@ class Localisation(eqx.Module):
             sharding: that of its states, if they are split over devices.
             is_fixed: nothing will change the radius.
         """
-        for leaf in layout.leaves if layout is not None and self._domain is not None else ():
-            self._domain.check_holds(leaf, "`Localisation`")  # type: ignore[union-attr]
         new, first = replace(self, _sharding=sharding), self._max_radius / _ROOM
+        if layout is not None and self._domain is not None:
+            ranks, domain = self._domain._ranks_in(layout.leaves, "`Localisation`"), self._domain
+            if ranks is not None:
+                points = self._geometry.inside(domain.points(domain.places[ranks]))
+                new = replace(new, _points=Frozen(points))
         if (
             is_fixed
             and self._is_roomy

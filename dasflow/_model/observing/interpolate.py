@@ -1,5 +1,6 @@
 """Observe a gridded field between its cells."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,8 +16,11 @@ from ..._arguments.values import instance
 from ..._errors import ArgumentError
 from ..._jax.trees import replace
 from ..._space.domain import Domain
-from ..._space.geometry import Origin, Places, as_places
+from ..._space.geometry import Origin, Places, as_places, column_names
+from ..._structures.fields import Coordinate
+from ..._structures.frozen import Frozen
 from ..._structures.layout import Layout
+from ..._structures.leaves import Leaf
 from ..._timeline.interval import Moment
 from ..calls import Frame, OfMoment, adapted, evaluate, needs_of
 from .network import Network
@@ -42,7 +46,8 @@ class Interpolate(OfMoment):
         domain: where the field's cells are.
         field: None for a state that is one field. Otherwise a leaf's name, several names for a
             network with `layers`, or a function of `(t, x)` that gives the field.
-        places: fixed places, as rows of coordinates, for data that are a (time, obs) table.
+        places: fixed places, as rows of coordinates, for data that are a (time, obs) table. Named
+            columns are matched to named axes.
     """
 
     domain: Domain
@@ -50,6 +55,10 @@ class Interpolate(OfMoment):
     names: tuple[str, ...] = eqx.field(static=True)
     _fixed: Sites | None
     _layout: Layout | None = eqx.field(static=True, repr=False)
+    _places: Frozen | None = eqx.field(static=True, repr=False)  # the fixed ones, as given
+    _place_names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
+    _stations: tuple[str, ...] | None = eqx.field(static=True, repr=False)  # their rows' names
+    _is_ordered: bool = eqx.field(static=True, repr=False)  # `field` gives the domain's order
 
     def __init__(self, domain: Domain, field: Any = None, *, places: Any = None):
         self.domain, self._layout = instance(domain, "domain", Domain, "Domain(64, 64)"), None
@@ -57,7 +66,11 @@ class Interpolate(OfMoment):
         self.names = (
             () if field is None or callable(field) else tuple(map(str, np.atleast_1d(field)))
         )
-        self._fixed = None if places is None else self._sites(as_places(places, "places"), 0, None)
+        domain._check_rectilinear()
+        self._places = None if places is None else Frozen(as_places(places, "places"))
+        self._stations = column_names(places.T) if hasattr(places, "iloc") else None
+        self._place_names, self._is_ordered = column_names(places), False
+        self._fixed = None if places is None else self._sites(self._fixed_places(), 0, None)
 
     @property
     def needs(self) -> frozenset[str]:
@@ -76,7 +89,8 @@ class Interpolate(OfMoment):
                 f"{f'one of {list(self.names)} or ' if self.names else ''}an index below {layers}."
             )
         variances = None if network.errors is None else np.nan_to_num(network.errors, nan=1.0) ** 2
-        sites = self._sites(network.places, given.astype(int)[:, None], variances)
+        places = self.domain._in_order(network.places, network._place_names, self._leaf)
+        sites = self._sites(places, given.astype(int)[:, None], variances)
         is_row = ~np.isnan(network.padded(np.zeros(len(given))))
         return jax.tree.map(network.by_time, sites)._replace(is_row=is_row)
 
@@ -92,20 +106,60 @@ class Interpolate(OfMoment):
         if self.field is None and frame.layout is not None:
             for name in self.names or [None]:
                 self.domain.check_holds(frame.layout.leaf(name), "`Interpolate`")
-        elif self.names:
+        elif self.names and self.field is None:
             raise ArgumentError(f"The state is one vector, so it has no leaf {self.names[0]!r}.")
         field = adapted(self.field, "field", frame, "array")
-        return replace(self, field=field, _layout=frame.layout)
+        new = replace(self, field=field, _layout=frame.layout)
+        if self._place_names is None or frame.layout is None:
+            return new
+        # Only now can the state lend its names to a domain that has none.
+        return replace(new, _fixed=new._sites(new._fixed_places(), 0, None))
+
+    def _fixed_coordinates(self) -> tuple[Coordinate, ...]:
+        """Those of its fixed places, by which labelled data are matched to them."""
+        axes = self.domain._coordinates(self._leaf)
+        if self._places is None or axes is None:
+            return ()
+        return tuple(
+            Coordinate(name, ("entry",), Frozen(x), (("standard_name", role),) if role else ())
+            for (name, role), x in zip(axes, self._fixed_places().T, strict=True)
+        )
+
+    def _fixed_places(self) -> np.ndarray:
+        return self.domain._in_order(np.asarray(self._places), self._place_names, self._leaf)
+
+    @property
+    def _leaf(self) -> Leaf | None:
+        """A leaf that lies on the domain. A function's result is taken to be ordered like it."""
+        leaves = () if self._layout is None else self._layout.leaves
+        for leaf in leaves:
+            if leaf.field is not None and (not self.names or leaf.name in self.names):
+                with contextlib.suppress(ArgumentError):  # the function may regrid it
+                    self.domain.check_holds(leaf, "`Interpolate`")
+                    return leaf
+        return None
+
+    def _on_domain(self, field: Array, leaf: Leaf | None) -> Array:
+        """A field whose cells are ordered as the leaf's, in the domain's order."""
+        cells = None if leaf is None else self.domain._cells_of(leaf, "`Interpolate`")
+        if cells is None or field.shape[-cells.ndim :] != cells.shape:
+            return field
+        if np.all(np.diff(cells.ravel()) > 0):
+            return field.reshape(-1, *self.domain.shape)
+        rows = field.reshape(-1, cells.size)
+        return rows[:, np.argsort(cells.ravel())].reshape(-1, *self.domain.shape)
 
     def values(self, when: Any, x: Float[Array, " state"]) -> Float[Array, "layer cell"]:
         """The field at every cell."""
         layout, cells = self._layout, math.prod(self.domain.shape)
         if self.field is not None:
             field = jnp.asarray(evaluate(self.field, "field", when, x))
+            field = self._on_domain(field, None if self._is_ordered else self._leaf)
             is_on_domain = field.shape[-len(self.domain.shape) :] == self.domain.shape
         elif layout is not None:
             leaves = [layout.leaf(name) for name in self.names or [None]]
             parts = [leaf.unflatten(x[_slice(layout.stretches[leaf.name])], 0.0) for leaf in leaves]
+            parts = list(map(self._on_domain, parts, leaves))
             field, is_on_domain = jnp.concatenate([part.ravel() for part in parts]), True
         else:
             field, is_on_domain = x, x.size % cells == 0

@@ -9,7 +9,7 @@ from ..._arguments.values import to_data, to_numpy
 from ..._data.calendar import as_dates
 from ..._errors import ArgumentError
 from ..._jax.trees import is_traced
-from ..._space.geometry import as_places
+from ..._space.geometry import as_places, column_names
 
 
 class Network:
@@ -22,11 +22,14 @@ class Network:
 
     Args:
         times: numbers or dates, in any order.
-        places: a row of coordinates for each, in the order of the domain's axes.
+        places: a row of coordinates for each, in the order of the domain's axes. Named columns
+            are matched to named axes.
         values: the observed values. None leaves them missing, for `forecast` and `simulate`.
         errors: their standard deviations. The variances add to the observation's `noise`.
         layers: which layer of the field each observes: an index, or one of `Interpolate`'s names.
     """
+
+    _place_names: tuple[str, ...] | None = None
 
     def __init__(
         self, times: Any, places: Any, values: Any = None, errors: Any = None, layers: Any = None
@@ -36,6 +39,7 @@ class Network:
         dates = as_dates(times, "times")
         self.row_times = np.array(to_numpy(times, "times") if dates is None else dates, ndmin=1)
         self.places, count = as_places(places, "places"), self.row_times.size
+        self._place_names = column_names(places)
         self.values = np.full(count, np.nan) if values is None else to_data(values, "values").copy()
         self.errors = None if errors is None else to_numpy(errors, "errors").copy()
         if self.errors is not None and self.errors.ndim == 0:
@@ -86,15 +90,20 @@ class Network:
         error: str | None = None,
         layer: str | None = None,
     ) -> "Network":
-        """From the named columns of a DataFrame, a Dataset or a dict. `place` lists one or more."""
+        """From the named columns of a DataFrame, a Dataset or a dict.
+
+        `place` lists one or more. If the domain's axes have names, they are matched by those.
+        """
         names = [place] if isinstance(place, str) else list(place)
         for name in (time, *names, value, error, layer):
             if name is not None and name not in table:
                 raise ArgumentError(f"The table has no column {name!r}, only {list(table)[:20]}.")
         places = np.column_stack([to_numpy(table[name], name) for name in names])
-        return cls(
+        network = cls(
             table[time], places, *(None if k is None else table[k] for k in (value, error, layer))
         )
+        network._place_names = tuple(names) if all(isinstance(k, str) for k in names) else None
+        return network
 
     def by_time(self, rows: Any) -> Any:
         """Something given for each row, as a padded (time, entry) array."""
