@@ -13,8 +13,11 @@ from .._data.calendar import as_dates, as_text, calendar_of, from_ticks, is_date
 from .._data.read import read_observations
 from .._data.tables import unpack
 from .._errors import ArgumentError
-from .._jax.trees import is_traced
+from .._jax.trees import is_traced, replace
+from .._structures.fields import is_field, time_dim
 from .._structures.frozen import Frozen
+from .._structures.layout import Layout
+from .input_labels import Block, Header, blocks_of
 from .interval import Line
 
 
@@ -22,13 +25,15 @@ class Inputs(eqx.Module):
     """A known series that drives a model. Functions with a parameter `u` get its present row.
 
     Solvers stop at each of its times. It must cover the run, and have no gap where it is used.
+    A row of xarray fields is flat, with the cells in the order of the state's coordinates.
 
     Args:
         times: increasing numbers or dates. In place of both `times` and `values`, give a
             DataFrame, a DataArray, the result of `read_observations` or a file's path.
         values: one row for each time. A vector gives rows of one entry, `u[0]`.
         between: "hold" keeps a value from its own time up to the next. "linear" interpolates.
-        names: the columns' names, for messages. A table brings its own.
+        names: the columns' names, by which a record's inputs are matched to the model's. A table
+            brings its own.
     """
 
     values: Float[Array, "time ..."]
@@ -36,6 +41,7 @@ class Inputs(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True)
     _times: Frozen = eqx.field(static=True)
     _calendar: str | None = eqx.field(static=True, repr=False)
+    _blocks: tuple[Block, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -64,6 +70,11 @@ class Inputs(eqx.Module):
         rows = rows.copy() if isinstance(rows, np.ndarray) else rows  # its owner may change it
         self.values, self.between = rows[:, None] if rows.ndim == 1 else rows, between
         self.names = table.names if names is None else tuple(map(str, np.atleast_1d(names)))
+        data, self._blocks = times if values is None else values, ()
+        if hasattr(data, "coords"):
+            self._blocks = blocks_of(data, time_dim(data), self.values.shape[1])
+        if names is not None and not any(map(_is_on_numbers, self._blocks)):
+            self._blocks = ()  # `names` take the place of their labels
 
     @property
     def times(self) -> np.ndarray:
@@ -75,6 +86,55 @@ class Inputs(eqx.Module):
     def row_shape(self) -> tuple[int, ...]:
         """The shape of `u`."""
         return self.values.shape[1:]
+
+
+def _is_on_numbers(block: Block) -> bool:
+    return any(c.values.values.dtype.kind in "fiu" for c in block.field.coordinates)
+
+
+def header_of(inputs: Inputs | None) -> Header | None:
+    if inputs is None:
+        return None
+    names = inputs.names
+    return Header(names if names and len(names) == inputs.row_shape[0] else None, inputs._blocks)
+
+
+def in_order(inputs: Any, own: Inputs | None, layout: Layout | None) -> Any:
+    """`inputs` with their columns ordered as `own`'s are, and any fields as the state's cells."""
+    header = header_of(inputs) if isinstance(inputs, Inputs) else None
+    if header is None:
+        return inputs
+    fields = () if layout is None else layout.fields
+    order, header = header.matched(None if own is inputs else header_of(own), fields, "`inputs`")
+    if order is None:
+        return inputs
+    names = header.names or inputs.names
+    return replace(inputs, values=inputs.values[:, order], names=names, _blocks=header.blocks)
+
+
+def row_in_order(u: Any, own: Header | None, layout: Layout | None) -> Any:
+    """The same for one row, if it has labels."""
+    fields = () if layout is None else layout.fields
+    if hasattr(u, "iloc") and u.ndim == 1 and all(isinstance(name, str) for name in u.index):
+        header, values = Header(tuple(u.index)), to_numpy(u, "u")
+    elif is_field(u) and u.ndim:
+        labels = u[u.dims[0]].values if u.ndim == 1 else np.empty(0)
+        names = tuple(map(str, labels)) if labels.dtype.kind in "OU" else None
+        header, values = (
+            Header(
+                names,
+                blocks_of(u.drop_vars("time", errors="ignore").expand_dims("time"), "time", u.size),
+            ),
+            u.values,
+        )
+    else:
+        return u
+    order, header = header.matched(own, fields, "`u`")
+    values = values if order is None else values.ravel()[order]
+    # The model's own rows are flat. Without them, a field keeps its axes.
+    if own is not None and own.blocks:
+        return values.ravel()
+    return values.reshape(header.blocks[0].shape) if header.blocks else values
 
 
 def _as_increasing(times: Any) -> np.ndarray:

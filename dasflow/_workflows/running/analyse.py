@@ -18,11 +18,13 @@ from ..._measurements.measurement import Measurement
 from ..._model.calls import Frame
 from ..._model.flat import recorded_observation, signature_of_parts
 from ..._model.observing.observation import Observation
-from ..._structures.layout import has_structure
+from ..._structures.fields import is_field
+from ..._structures.layout import Layout, has_structure, layout_of
+from ..._timeline.inputs import row_in_order
 from ..cycling.cycle import StepInfo, analysis_of
 from .arguments import key_for
 from .preparing import prepared_for
-from .shaped import entries_of
+from .shaped import entries_of, flat_row
 
 
 def analyse(
@@ -62,10 +64,12 @@ def analyse(
     prior, layout = flat_of(given), layout_of_distribution(given)
     name = type(filter).__name__
     prior = filter._lone_prior(prior)
-    u = None if u is None else jnp.atleast_1d(to_float(u, "u"))
+    labelled = layout or _layout_of_members(particles)
+    u = None if u is None else jnp.atleast_1d(to_float(row_in_order(u, None, labelled), "u"))
     frame = Frame(layout, None if u is None else u.shape)
-    observation, x = observation.located(layout, None), _shape_of_a_member(prior)
-    y = entries_of(observation, frame, x).flatten(y, 0) if has_structure(y) else y
+    observation, x = observation.located(labelled, None), _shape_of_a_member(prior)
+    if hasattr(y, "iloc") or hasattr(y, "coords") or has_structure(y):
+        y = flat_row(y, entries_of(observation, frame._replace(layout=labelled), x), None, x.size)
     flat = recorded_observation(
         cast(floats_as_arrays(observation.flattened(frame)), x.dtype), frame, x
     )
@@ -95,6 +99,14 @@ def _analyse(
 ) -> tuple[Ensemble, StepInfo]:
     """`signature` only tells apart the code of observations that compute differently."""
     return analysis_of(cast(filter, prior.particles.dtype), prior, measurement, reject_beyond, key)
+
+
+def _layout_of_members(particles: Any) -> Layout | None:
+    """Members along one labelled axis make plain vectors, but the data must still follow it."""
+    is_labelled = (
+        is_field(particles) and particles.ndim == 2 and particles.dims[1] in particles.coords
+    )
+    return layout_of(particles, "`particles`", 1) if is_labelled else None
 
 
 def _shape_of_a_member(prior: Ensemble) -> jax.ShapeDtypeStruct:

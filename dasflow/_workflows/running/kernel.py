@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arguments.values import setting, to_float, to_numpy
-from ..._data.tables import Columns
+from ..._arguments.values import setting, to_float
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter
 from ..._jax.threads import one_blas_thread
@@ -26,11 +25,14 @@ from ..._model.model import (
     sharding_of,
     state_shape,
 )
+from ..._model.observing.entries import Entries
 from ..._model.observing.observation import checked_row
 from ..._model.timing import check_clock, check_takes_inputs, stepping_of
 from ..._structures.layout import has_structure
 from ..._timeline.clock import relative_error, to_clock
 from ..._timeline.epoch import Epoch
+from ..._timeline.input_labels import Header
+from ..._timeline.inputs import header_of, in_order, row_in_order
 from ..._timeline.interval import step_length
 from ..._timeline.pace import Pace, pace_of
 from ..cycling import stepping
@@ -45,10 +47,8 @@ from ..cycling.state import (
 )
 from ..cycling.stepping import Call, When
 from .arguments import check_pair, key_for, largest_side
-from .labels import Labels, observed_variables
 from .preparing import prepared_for
-from .record import in_models_order
-from .shaped import Entries, entries_of
+from .shaped import entries_of, flat_row
 
 # A filter that looks back keeps room for inputs of this size, unless `init` is shown larger ones.
 _INPUT_ROOM = 64
@@ -94,6 +94,7 @@ class FilterKernel(eqx.Module):
     _pace: Pace
     _epoch: Epoch
     _names: tuple[str, ...] | None = eqx.field(static=True)
+    _header: Header | None = eqx.field(static=True)  # of the model's inputs
     # Where only a step shows the shape of the inputs, this is the user's model, without `_entries`.
     _model: Model
     _entries: Entries | None = eqx.field(static=True)
@@ -111,13 +112,14 @@ class FilterKernel(eqx.Module):
         dynamics, epoch, dtype = model.dynamics, epoch_of(model), dtype_of(model)
         takes_inputs = "u" in dynamics.needs, "u" in model.observation.needs
         every = None if every is None else step_length(every, "every")
+        inputs = in_order(model.inputs, None, layout_of_model(model))
         self._pace = pace_of(
-            stepping_of(dynamics, epoch), every, model.inputs, epoch, dtype, takes_inputs
+            stepping_of(dynamics, epoch), every, inputs, epoch, dtype, takes_inputs
         )
         self.filter = prepared_for(
             filter, layout_of_model(model), None, sharding_of(model), is_fixed=True
         )
-        self._epoch, self._names = epoch, model.names
+        self._epoch, self._names, self._header = epoch, model.names, header_of(inputs)
         if model.inputs is None and any(takes_inputs):
             self._model, self._entries, self._identity = floats_as_arrays(model), None, object()
             return
@@ -221,7 +223,9 @@ class FilterKernel(eqx.Module):
                 "`u` is given, but no function of the model takes it. Give one a parameter `u` "
                 "with no default, as in `lambda t, x, u:`."
             )
-        u = to_float(u, "u")
+        model = self._model
+        layout = model.layout if isinstance(model, FlatModel) else layout_of_model(model)
+        u = to_float(row_in_order(u, self._header, layout), "u")
         u = setting(u.reshape(u.shape or 1), "u", ndim=(max(u.ndim, 1),))
         own = self._model.inputs
         if own is not None and u.shape != own.row_shape:
@@ -247,13 +251,11 @@ class FilterKernel(eqx.Module):
 
     def _row(self, y: Any, call: Call) -> Float[Array, " obs"]:
         model, x = call.model, state_shape(call.model)
-        if hasattr(y, "iloc") or hasattr(y, "coords") and model.layout is None:
-            y = _by_labels(y, Labels(self._names, layout=model.layout).variables, model)
-        elif has_structure(y):
+        if hasattr(y, "iloc") or hasattr(y, "coords") or has_structure(y):
             entries = self._entries or entries_of(
                 located_observation(self._model), self._frame(call.u), x
             )
-            y = entries.flatten(y, 0)
+            y = flat_row(y, entries, self._names, x.size)
         return cast(checked_row(model.observation, y, x), x.dtype)
 
     def _check_time(self, old: RunState, new: RunState, t: Any) -> None:
@@ -268,12 +270,3 @@ class FilterKernel(eqx.Module):
                 f"A step{declared} cannot go from the time of `state`, {old.time:.12g}, to "
                 f"`t` = {t}: {status.cause}."
             )
-
-
-def _by_labels(y: Any, variables: tuple[str, ...] | None, model: FlatModel) -> Any:
-    """A row of a table, in the observation's order if it bears the observed variables' names."""
-    labels = y.index if hasattr(y, "iloc") else y.coords.get(y.dims[0]) if y.ndim == 1 else None
-    if y.ndim != 1 or labels is None or np.asarray(labels).dtype.kind not in "OU":
-        return y
-    columns = Columns(None, to_numpy(y, "y")[None], tuple(map(str, np.asarray(labels))))
-    return in_models_order(columns, variables, observed_variables(model)).values[0]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,19 +10,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._arguments.values import instance, to_data, to_numpy
-from ..._data.calendar import as_dates
-from ..._data.tables import Columns, is_table, unpack
+from ..._arguments.values import instance, to_data
+from ..._data.calendar import as_dates, is_dated
+from ..._data.tables import Columns, is_table, own_times, unpack
 from ..._errors import ArgumentError
 from ..._jax.memory import check_memory, host_memory
-from ..._jax.trees import replace
+from ..._jax.trees import is_traced
 from ..._model.flat import flat_model, sites_for
-from ..._model.model import Model, dtype_of, epoch_of, state_shape, state_size
+from ..._model.model import Model, dtype_of, epoch_of, layout_of_model, state_shape, state_size
 from ..._model.observing.network import Network
 from ..._structures.layout import is_tree
-from ..._timeline.inputs import Inputs
+from ..._structures.matching import order_of, order_of_names
+from ..._timeline.inputs import Inputs, in_order
 from .labels import Labels, labels_for, observed_variables
-from .shaped import is_one_shaped_record, shaped_columns
+from .shaped import by_entry_labels, in_models_order, is_one_shaped_record, shaped_columns
 from .truth import matching
 
 
@@ -45,19 +46,31 @@ class Record(NamedTuple):
     sites: Any = None
 
 
-def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = None) -> Record:
-    """The record in `ts` and `ys`, or in a table that stands for both."""
-    inputs = _in_order_of(model.inputs, inputs)
+def as_record(
+    model: Model,
+    ts: Any,
+    ys: Any,
+    truth: Any = None,
+    inputs: Any = None,
+    earlier: Sequence[Record] = (),
+) -> Record:
+    """The record in `ts` and `ys`, or in a table that stands for both.
+
+    Where the model has no names for its columns, they follow those of the `earlier` records.
+    """
+    inputs = _in_order_of(model, inputs, earlier)
     given, sites = ts if ys is None else ys, None
     if isinstance(given, Network):
         sites = sites_for(model, given, inputs)
         ts, ys, given = given.times, given.padded(), given.padded()
     elif "sites" in model.observation.needs:
         raise ArgumentError("The operator interpolates to a network's places, so give a `Network`.")
-    columns = shaped_columns(given, model, inputs) or unpack(given, alongside=ys is not None)
-    if columns.names is not None:
-        variables = labels_for(model, None, None).variables
-        columns = in_models_order(columns, variables, observed_variables(model))
+    columns = shaped_columns(given, model, inputs)
+    if columns is None:
+        columns = unpack(given, alongside=ys is not None)
+        columns = by_entry_labels(columns, given, model, inputs) or _by_names(
+            columns, model, earlier
+        )
     if ys is None and columns.times is None:
         raise ArgumentError(
             "`ys` is needed, unless `ts` is a table with its own times: a DataFrame, a DataArray "
@@ -67,7 +80,7 @@ def as_record(model: Model, ts: Any, ys: Any, truth: Any = None, inputs: Any = N
     times, dates = epoch_of(model).times(ts), epoch_of(model).dates(ts)
     values = _as_matrix(columns.values, times.size)
     if ys is not None:
-        _check_same_dates(dates, columns.times)
+        values = _in_step_with(times, dates, columns, values, ys)
     model.observation.check_values(values, dtype_of(model), "ys")
     labels = labels_for(model, dates, columns.names)
     if truth is not None:
@@ -98,7 +111,10 @@ def as_records(model: Model, ts: Any, ys: Any, truth: Any, inputs: Any) -> list[
         raise ArgumentError(
             f"`ts`, `truth` and `inputs` must have one entry for each of the {count} records."
         )
-    return [as_record(model, *each) for each in zip(ts, ys, truth, inputs, strict=True)]
+    records: list[Record] = []
+    for each in zip(ts, ys, truth, inputs, strict=True):
+        records.append(as_record(model, *each, records))
+    return records
 
 
 def holds_data(ts: Any) -> bool:
@@ -113,22 +129,30 @@ def unobserved_record(model: Model, ts: Any, inputs: Any = None) -> Record:
             model, ts.with_values(np.full(ts.row_times.size, np.nan)), None, None, inputs
         )
     times = epoch_of(model).times(ts)
-    inputs = _in_order_of(model.inputs, inputs)
+    inputs = _in_order_of(model, inputs)
     shape = times.size, flat_model(model, inputs).observation.size(state_shape(model))
     check_memory(4 * math.prod(shape), "This forecast", "Use fewer times.", host_memory())
     values = np.broadcast_to(np.array(np.nan, dtype_of(model)), shape)
     return Record(times, values, labels_for(model, epoch_of(model).dates(ts), None), None, inputs)
 
 
-def _in_order_of(own: Inputs | None, given: Any) -> Inputs | None:
-    """A record's inputs, with their columns in the order of the model's if they have its names."""
+def _in_order_of(model: Model, given: Any, earlier: Sequence[Record] = ()) -> Inputs | None:
+    """A record's inputs, ordered as the model's are, or else as the first record's."""
     instance(given, "inputs", Inputs | None, "Inputs(times, values)")
-    if own is None or given is None or not (own.names and given.names) or own.names == given.names:
-        return given
-    if sorted(set(own.names)) != sorted(given.names):
-        return given
-    order = np.array([given.names.index(name) for name in own.names])
-    return replace(given, values=given.values[:, order], names=own.names)
+    others = (model.inputs, *(record.inputs for record in earlier))
+    own = next((x for x in others if x is not None and x.names is not None), None)
+    return in_order(given, own, layout_of_model(model))
+
+
+def _by_names(columns: Columns, model: Model, earlier: Sequence[Record]) -> Columns:
+    if columns.names is None:
+        return columns
+    first = next(filter(None, (record.labels.observation_names for record in earlier)), ())
+    if len(first) == len(columns.names) and order_of_names(first, columns.names) is not None:
+        return in_models_order(columns, first, range(len(first)))
+    variables = labels_for(model, None, None).variables
+    columns = in_models_order(columns, variables, observed_variables(model))
+    return columns if variables else in_models_order(columns, first, range(len(first)))
 
 
 def _has_own_times(value: Any) -> bool:
@@ -170,37 +194,24 @@ def _as_matrix(ys: Any, count: int) -> Float[Array, "time obs"]:
     return values
 
 
-def in_models_order(
-    columns: Columns, names: tuple[str, ...] | None, observed: list[int]
-) -> Columns:
-    """Put columns that bear the names of the observed variables in the observation's order."""
-    if columns.names is None or names is None:
-        return columns
-    given = [name.casefold() for name in columns.names]
-    needed = [names[index].casefold() for index in observed]
-    if given == needed or len(given) != len(needed):
-        return columns
-    if sorted(given) == sorted(set(needed)):
-        order = [given.index(name) for name in needed]
-        values = to_numpy(columns.values, "ys")[:, order]
-        return Columns(columns.times, values, tuple(columns.names[k] for k in order))
-    variables = {name.casefold() for name in names}
-    for name, wanted in zip(given, needed, strict=True):
-        if name != wanted and name in variables:
-            warnings.warn(
-                f"The column {name!r} of `ys` is taken by its position as an observation of "
-                f"{wanted!r}. Name the columns {needed[:10]} to match them by name.",
-                stacklevel=4,
-            )
-            break
-    return columns
+def _in_step_with(ts: Any, dates: np.ndarray | None, columns: Columns, values: Any, ys: Any) -> Any:
+    """The rows in the order of `ts`, if they have the same times in another."""
+    own = None if columns.times is None or is_traced(ts) else own_times(columns)
+    # A pandas index of numbers may only be what is left of sorting the rows.
+    if own is not None and (is_dated(own) or not hasattr(ys, "iloc")):
+        ours = dates if is_dated(own) else ts
+        order = None if ours is None else order_of(ours, own)
+        if order is not None:
+            return values if np.all(np.diff(order) > 0) else values[order]
+    _check_same_dates(dates, columns.times)
+    return values
 
 
 def _check_same_dates(dates: np.ndarray | None, own_times: Any) -> None:
-    is_dated = getattr(getattr(own_times, "dtype", None), "kind", None) == "M"
+    has_dates = getattr(getattr(own_times, "dtype", None), "kind", None) == "M"
     own = (
         as_dates(own_times, "ys")
-        if is_dated and dates is not None and dates.dtype.kind == "M"
+        if has_dates and dates is not None and dates.dtype.kind == "M"
         else None
     )
     if own is not None and dates is not None and np.any(own != dates):
@@ -208,5 +219,5 @@ def _check_same_dates(dates: np.ndarray | None, own_times: Any) -> None:
         warnings.warn(
             f"Row {k} of `ys` is dated {own[k]}, but is used at ts[{k}] = {dates.flat[k]}. To use "
             "its own dates, pass the table in place of both.",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -8,11 +8,17 @@ from jaxtyping import Array, Float
 from ..._arguments.values import to_float, to_numpy
 from ..._data.calendar import as_dates, calendar_of, is_dated, to_ticks
 from ..._data.observations import Observations
-from ..._data.tables import field_times, own_times, unpack
+from ..._data.tables import own_times, unpack
 from ..._errors import ArgumentError
 from ..._jax.trees import is_traced
+from ..._model.observing.entries import Entries
 from ..._model.observing.network import Network
+from ..._structures.alignment import beside
+from ..._structures.fields import is_field
+from ..._structures.layout import Layout
+from ..._structures.matching import order_of_names
 from .labels import Labels
+from .shaped import times_of
 
 
 def matching(
@@ -26,7 +32,11 @@ def matching(
     layout = None if labels is None else labels.layout
     if layout is not None and not hasattr(truth, "iloc"):
         rows = layout.flatten_either(truth, f"`{name}`", None)
-        truth = Observations(field_times(truth), rows, ()) if hasattr(truth, "coords") else rows
+        own = times_of(truth) if len(shape) == 2 else None
+        truth = rows if own is None else Observations(own, rows, ())
+    elif layout is not None and truth.ndim == 2 and type(truth.columns).__name__ != "RangeIndex":
+        order = Entries(layout, layout, is_identity=True).order_of_labels(truth.columns)
+        truth = truth if order is None else truth.iloc[:, order]
     if labels is not None and len(shape) == 2:
         truth = _aligned(truth, times, labels, name)
     values = to_float(truth, name)
@@ -40,8 +50,23 @@ def matching(
 def matching_data(ys: Any, shape: tuple[int, ...], times: Any, labels: Labels) -> Array:
     """Observations with the shape of the predictions of a run that has these times and labels."""
     ys = ys.padded() if isinstance(ys, Network) else ys
+    if hasattr(ys, "coords") and labels.layout is not None:
+        ys = _in_states_order(ys, shape, labels.layout, labels.observation_names is not None)
     of_data = Labels(labels.observation_names, dates=labels.dates, calendar=labels.calendar)
     return matching(ys, shape, times, of_data, "ys")
+
+
+def _in_states_order(ys: Any, shape: tuple[int, ...], layout: Layout, is_named: bool) -> Any:
+    """xarray data as the run took them. A result knows the state's labels, but not the operator."""
+    if is_field(ys):
+        ys = beside(ys, layout.fields, "`ys`")
+        is_whole = layout.is_one_array and ys.ndim - 1 == len(layout.leaves[0].shape)
+    else:
+        is_whole = set(ys.data_vars) == set(layout.stretches)
+        ys = ys.map(lambda array: beside(array, layout.fields, "`ys`"))
+    if is_whole and not is_named and shape[-1] == layout.size:
+        return Observations(times_of(ys), layout.flatten(ys, "`ys`", 1), ())
+    return ys
 
 
 def _aligned(truth: Any, times: Any, labels: Labels, name: str) -> Any:
@@ -51,8 +76,9 @@ def _aligned(truth: Any, times: Any, labels: Labels, name: str) -> Any:
     values = to_numpy(columns.values, name)
     given = [each.casefold() for each in columns.names or ()]
     needed = [each.casefold() for each in (labels.variables if given else None) or ()]
-    if needed and set(needed) <= set(given) and len(set(needed)) == len(needed):
-        values = values.reshape(len(values), -1)[:, [given.index(each) for each in needed]]
+    order = order_of_names(labels.variables or (), columns.names or ()) if needed else None
+    if order is not None:
+        values = values.reshape(len(values), -1)[:, order]
     elif any(a in needed and a != b for a, b in zip(given, needed, strict=False)):
         raise ArgumentError(
             f"`{name}` has the columns {given[:10]}, but the variables are {needed[:10]}."
