@@ -1,5 +1,6 @@
 """Domains, networks that move, and random fields."""
 
+import equinox as eqx
 import jax.random as jr
 import numpy as np
 import pandas as pd
@@ -29,6 +30,13 @@ MODEL = df.Model(
 )
 
 
+class Rising(eqx.Module):
+    rate: np.ndarray
+
+    def __call__(self, t, x):
+        return x + self.rate
+
+
 def test_a_long_table_equals_one_kalman_update_with_scipys_interpolation():
     H = RegularGridInterpolator(AXES, np.eye(12).reshape(3, 4, 12))(TABLE[["y", "x"]])
     prior = 2 * Matern(1.5, nu=np.inf)(DOMAIN.places)
@@ -44,6 +52,20 @@ def test_a_long_table_equals_one_kalman_update_with_scipys_interpolation():
     )
     picture = df.plot.snapshot(result, ax=Figure().subplots()).collections[0].get_array()
     assert_allclose(picture, result.mean[-1])
+
+
+@pytest.mark.parametrize("is_field", [False, True])
+def test_augment_keeps_the_network(is_field):
+    mean = xr.DataArray(np.zeros((3, 4)), {"y": AXES[0], "x": AXES[1]}).sortby("y")
+    prior = df.Gaussian(mean if is_field else np.zeros(12), 1.0)
+    model = df.Model(df.Map(Rising(np.array(0.0)), dt=1), MODEL.observation, prior)
+    model = df.augment(model, {"model.dynamics.fn.rate": df.Gaussian(0.0, 4.0)})
+    H = RegularGridInterpolator(AXES, np.eye(12).reshape(3, 4, 12))(TABLE[["y", "x"]])
+    H, R = np.c_[H, TABLE.time], np.diag(TABLE.error**2 + 0.1)
+    exact = kalman_update(np.zeros(13), np.diag([1.0] * 12 + [4]), H, R, TABLE.value.values)[0]
+    found = df.assimilate(df.ExtendedKalman(), model, NETWORK).flat.mean[-1]
+    cells = exact[:12].reshape(3, 4)[:: -1 if is_field else 1] + 4 * exact[12]
+    assert_allclose(found, np.append(cells, exact[12]))
 
 
 def test_twins_and_sweeps_use_the_networks_places():

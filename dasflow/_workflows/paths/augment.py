@@ -19,12 +19,13 @@ from ..._distributions.mixture import GaussianMixture, factored_mixture, uncheck
 from ..._distributions.structured import flat_of, seen_through
 from ..._errors import ArgumentError
 from ..._jax.trees import replace
-from ..._model.calls import OfMoment, evaluate, noise_at, takes_state, time_of
+from ..._model.calls import OfMoment, evaluate, needs_of, noise_at, takes_state, time_of
 from ..._model.dynamics.discrete import Linear, Map
 from ..._model.dynamics.ode import Differential
 from ..._model.dynamics.sde import SDE
 from ..._model.flat import flat_parts, without_data
 from ..._model.model import Model, frame_of, layout_of_model, state_size
+from ..._model.observing.interpolate import Interpolate
 from ..._numerics.covariance import Dense, as_covariance, check_size
 from ..._numerics.factors import safe_sqrt
 from ..._numerics.keys import split_key
@@ -75,7 +76,10 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
         dynamics = Map(_Step(*shared), noise, dt=dynamics.dt)
     else:
         raise ArgumentError("`augment` needs an ODE, an SDE, a Map or Linear dynamics.")
-    observation = replace(_flat(model).observation, operator=_Operator(*shared))
+    observation, operator = _flat(model).observation, _Operator(*shared)
+    if isinstance(observation.operator, Interpolate):  # networks and localisation need its places
+        operator = replace(observation.operator, field=_Field(*shared), _is_ordered=True)  # type: ignore[assignment]
+    observation = replace(observation, operator=operator)
     if callable(observation.noise):
         observation = replace(observation, noise=_Errors(*shared))
     added = [path.rpartition(".")[2] for path, p in priors.items() for _ in range(p.mean.size)]
@@ -162,6 +166,19 @@ class _Operator(_Observing):
     def __call__(self, t: Array, z: Array) -> Array:
         model, x, _ = self.split(z)
         return model.observation(t, x)
+
+
+class _Field(_Part):
+    """What an `Interpolate` interpolates, from the variables in an augmented state."""
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return needs_of(self.model.observation.operator.field)
+
+    def __call__(self, t: Array, z: Array) -> Array:
+        model, x, _ = self.split(z)
+        operator = model.observation.operator
+        return operator.values(t, x).reshape(-1, *operator.domain.shape)
 
 
 def _joined(first: Float[Array, "..."], diagonal: Float[Array, " parameter"]) -> Array:
