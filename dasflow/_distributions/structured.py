@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._structures.alignment import on_grid
+from .._structures.fields import field_of, is_field
 from .._structures.layout import Layout, has_structure, layout_of
 from .base import Distribution
 
@@ -95,6 +97,12 @@ class _TakesStructures(_Meta):
         names = cls.__init__.__code__.co_varnames[1 : cls.__init__.__code__.co_argcount]
         given = dict(zip(names, args, strict=False)) | kwargs
         name, lead = cls.states_argument
+        states: Any = given.get(name)
+        is_listed = lead and type(states) in (list, tuple) and all(map(is_field, states or [None]))
+        if is_listed and len(given) == len(args) + len(kwargs):
+            ours = field_of(states[0])
+            given[name] = [on_grid(x, ours, f"`{name}`", "the first") for x in states]
+            args, kwargs = (), given
         if len(given) < len(args) + len(kwargs) or not has_structure(given.get(name), lead):
             return super().__call__(*args, **kwargs)
         layout = layout_of(given[name], f"`{name}`", lead)

@@ -12,7 +12,7 @@ import dasflow as df
 
 KEY, TS = jr.key(0), np.array([1.0, 2.0])
 LAT, LON = [60.0, 0, -60], [0.0, 90, 180, 270]
-FIELD = xr.DataArray(np.arange(12.0).reshape(3, 4) ** 2, {"lat": LAT, "lon": LON})
+FIELD = xr.DataArray(np.arange(1.0, 13).reshape(3, 4) ** 2, {"lat": LAT, "lon": LON})
 DATA = xr.concat([FIELD, 2 * FIELD], pd.Index(TS, name="time"))
 # With P = R = 1 and a state that stays, the mean is the sum of the data over their count plus one.
 MEANS = np.stack([FIELD / 2, FIELD])
@@ -95,6 +95,25 @@ def test_masks_and_single_cells():
 def test_a_function_that_keeps_some_axes():
     model = still(0 * FIELD, lambda t, x: x[:, 1])
     assert_allclose(mean_of(model, DATA.sel(lon=90).sortby("lat"))[..., 1], MEANS[..., 1])
+
+
+@pytest.mark.parametrize(
+    "operator", [lambda t, x: x[::-1], np.eye(12).reshape(3, 4, 12)[::-1].reshape(12, 12)]
+)
+def test_an_operator_that_turns_the_state_to_suit_the_data(operator):
+    model, data = still(0 * FIELD, operator), DATA.sortby("lat")
+    assert_allclose(mean_of(model, data), MEANS)
+    kernel = df.kernel(df.Kalman(), model)
+    assert_allclose(kernel.step(kernel.init(), 1.0, data[0])[1].mean, MEANS[0])
+    with pytest.raises(df.ArgumentError, match="moves cells too"):
+        mean_of(model, DATA[..., ::-1])
+
+
+def test_stacked_cells_and_lists_of_fields():
+    model, data = still(0 * FIELD, lambda t, x: x), DATA.sortby("lat")
+    assert_allclose(mean_of(model, data.stack(cell=("lon", "lat"))), MEANS)
+    assert_allclose(mean_of(model, TS, [data[0], DATA[1].T]), MEANS)
+    assert_allclose(df.Ensemble([LINE, LINE.sortby("site")]).mean, LINE)
 
 
 def test_a_functions_keys_name_the_columns():

@@ -1,6 +1,7 @@
 """Put observed values that have a structure or labels in the order of an observation's entries."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -21,6 +22,7 @@ from ..._structures.leaves import Leaf
 from ..._structures.matching import order_of, order_of_names
 from ..calls import Frame
 from .interpolate import Interpolate
+from .probing import Response, follows_data
 from .select import Select
 
 
@@ -36,6 +38,7 @@ class Entries:
         places: for an `Interpolate`, the coordinates of its fixed places.
         stations: the names of those places.
         subject: what the values are called in messages.
+        response: for a function or a matrix, how the entries answer to the state.
     """
 
     state: Layout | None
@@ -46,6 +49,7 @@ class Entries:
     stations: tuple[str, ...] | None = None
     is_identity: bool = False
     subject: str = "ys"
+    response: Response | None = None
 
     def flatten(self, ys: Any, lead: int) -> Any:
         """`ys`, which has `lead` more axes in front, in the order of the entries."""
@@ -67,6 +71,10 @@ class Entries:
             named = self.each_arranged(named_leaves(ys)[0], lead)
             ys = named.get("", named)
         return self.layout.flatten(ys, "`ys`", lead)
+
+    def answering(self, response: Response) -> "Entries":
+        """With a way to ask the operator how it orders its result."""
+        return dataclasses.replace(self, response=response)
 
     def fits(self, ys: Any, lead: int) -> bool:
         """Whether xarray data hold whole states in their structure, and not flat ones."""
@@ -118,9 +126,33 @@ class Entries:
             leaf, cells = self._cells(name)
             if leaf is not None and leaf.field is not None:
                 return _at_cells(array, leaf, leaf.field, cells, lead, what)
-        own = [x.field for x in self.state.leaves if x.name == name and x.field is not None]
-        moved = beside(array, own or self.fields, what)
-        return self._shaped_as_result(array, moved, lead, name, what)
+        moved = self._in_states_order(array, lead, name, what)
+        if moved is not array and self.response is not None and self.chosen is None:
+            row = time_first(array, lead)[(0,) * lead]
+            slots = row.copy(data=np.arange(row.size).reshape(row.shape))
+            slots = self._in_states_order(slots, 0, name, what)
+            if follows_data(slots, self.state, functools.partial(self._response_of, name), what):
+                return array
+        return moved
+
+    def _in_states_order(self, array: Any, lead: int, name: str, what: str) -> Any:
+        """Data for a function, whose result is taken to run as the state does."""
+        leaves = [x for x in self.state.leaves if x.field is not None]  # type: ignore[union-attr]
+        leaves = [x for x in leaves if x.name == name] or leaves
+        fields: Any = [x.field for x in leaves]
+        size = math.prod(time_first(array, lead).shape[lead:])
+        if not self.shares_dims(
+            array
+        ):  # it may list all of a grid's cells, as xarray's `stack` does
+            whole = next((x for x in leaves if math.prod(x.shape) == size), None)
+            found = whole and at_places(array, _places_of(whole, np.arange(size)), what)
+            return array if found is None else found
+        return self._shaped_as_result(array, beside(array, fields, what), lead, name, what)
+
+    def _response_of(self, name: str, is_moved: np.ndarray) -> np.ndarray | None:
+        change = self.response and self.response(is_moved)
+        where = None if self.layout is None else self.layout.stretches.get(name)
+        return change if change is None or where is None else change[where.start : where.stop]
 
     def order_of_labels(self, labels: Any) -> np.ndarray | None:
         """Each entry's column, in a table whose columns have the entries' own labels."""
@@ -196,12 +228,20 @@ def entries_for(operator: Any, frame: Frame) -> Entries:
     return Entries(state)
 
 
-def noise_in_order(noise: Any, labels: FieldLabels, operator: Any, layout: Layout | None) -> Any:
+def noise_in_order(
+    noise: Any,
+    labels: FieldLabels,
+    operator: Any,
+    layout: Layout | None,
+    response: Response | None = None,
+) -> Any:
     """An observation's noise, whose fields had these labels, in the order of its entries."""
     noise = with_labels(noise, labels)
     if operator is None:
         return without_labels(noise, layout, "`noise`")
-    entries = dataclasses.replace(entries_for(operator, Frame(layout)), subject="noise")
+    entries = dataclasses.replace(
+        entries_for(operator, Frame(layout)), subject="noise", response=response
+    )
 
     def plain(value: Any, name: str) -> Any:
         if not isinstance(value, Labelled):
@@ -233,18 +273,23 @@ def _at_cells(array: Any, leaf: Leaf, ours: Field, cells: np.ndarray, lead: int,
         dim = dims[0] if len(dims) == 1 else "entry"
         index = (xarray.Variable(dim, k) for k in np.unravel_index(cells, leaf.shape))
         return array.isel(dict(zip(dims, index, strict=True))).transpose(..., dim)
-    axes = [c for c in ours.coordinates if c.dims == (c.name,) or c.role] or ours.coordinates
-    places = [
-        dataclasses.replace(c, values=Frozen(ours.spread(c, leaf.shape).ravel()[cells]))
-        for c in axes
-    ]
-    if (found := at_places(array, places, what)) is not None:
+    if (found := at_places(array, _places_of(leaf, cells), what)) is not None:
         return found
     dims = [dim for dim in time_first(array, lead).dims[lead:] if dim in array.coords]
     if len(dims) == 1 == array.ndim - lead:
         order = _order_of_cells(leaf, cells, array[dims[0]].values)
         return array if order is None else array.isel({dims[0]: order})
     return on_grid(array, ours, what) if len(dims) > 1 else beside(array, [ours], what)
+
+
+def _places_of(leaf: Leaf, cells: np.ndarray) -> list[Coordinate]:
+    """The coordinates of some cells of a leaf from xarray."""
+    ours: Any = leaf.field
+    axes = [c for c in ours.coordinates if c.dims == (c.name,) or c.role] or ours.coordinates
+    return [
+        dataclasses.replace(c, values=Frozen(ours.spread(c, leaf.shape).ravel()[cells]))
+        for c in axes
+    ]
 
 
 def _order_of_cells(leaf: Leaf | None, cells: np.ndarray, labels: Any) -> np.ndarray | None:

@@ -18,6 +18,7 @@ from ..._measurements.measurement import Measurement
 from ..._model.calls import Frame
 from ..._model.flat import recorded_observation, signature_of_parts
 from ..._model.observing.observation import Observation
+from ..._model.observing.probing import response_of
 from ..._structures.fields import is_field
 from ..._structures.layout import Layout, has_structure, layout_of
 from ..._timeline.inputs import row_in_order
@@ -68,11 +69,12 @@ def analyse(
     u = None if u is None else jnp.atleast_1d(to_float(row_in_order(u, None, labelled), "u"))
     frame = Frame(layout, None if u is None else u.shape)
     observation, x = observation.located(labelled, None), _shape_of_a_member(prior)
-    if hasattr(y, "iloc") or hasattr(y, "coords") or has_structure(y):
-        y = flat_row(y, entries_of(observation, frame._replace(layout=labelled), x), None, x.size)
     flat = recorded_observation(
         cast(floats_as_arrays(observation.flattened(frame)), x.dtype), frame, x
     )
+    if hasattr(y, "iloc") or hasattr(y, "coords") or has_structure(y):
+        entries = entries_of(observation, frame._replace(layout=labelled), x)
+        y = flat_row(y, entries.answering(response_of(flat, frame.inputs, x.dtype)), None, x.size)
     measurement = flat.measure(y, prior.particles[0], t=t, u=u)
     posterior, info = _analyse(
         prepared_for(filter, layout, None, None, is_fixed=True),

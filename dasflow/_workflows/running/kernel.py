@@ -27,6 +27,7 @@ from ..._model.model import (
 )
 from ..._model.observing.entries import Entries
 from ..._model.observing.observation import checked_row
+from ..._model.observing.probing import response_of
 from ..._model.timing import check_clock, check_takes_inputs, stepping_of
 from ..._structures.layout import has_structure
 from ..._timeline.clock import relative_error, to_clock
@@ -255,6 +256,8 @@ class FilterKernel(eqx.Module):
             entries = self._entries or entries_of(
                 located_observation(self._model), self._frame(call.u), x
             )
+            inputs = None if model.inputs is None else model.inputs.row_shape
+            entries = entries.answering(response_of(model.observation, inputs, x.dtype))
             y = flat_row(y, entries, self._names, x.size)
         return cast(checked_row(model.observation, y, x), x.dtype)
 

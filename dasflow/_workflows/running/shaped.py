@@ -18,6 +18,7 @@ from ..._model.model import Model, frame_of, located_observation, state_shape
 from ..._model.observing.entries import Entries, entries_for
 from ..._model.observing.interpolate import Interpolate
 from ..._model.observing.observation import Observation
+from ..._model.observing.probing import response_of
 from ..._model.observing.select import Select
 from ..._structures.fields import is_field, time_dim
 from ..._structures.layout import Layout, has_structure, layout_of
@@ -39,6 +40,10 @@ def shaped_columns(ys: Any, model: Model, inputs: Any) -> Columns | None:
         return None
     if hasattr(ys, "coords"):
         return _from_xarray(ys, _entries(model, inputs))
+    if type(ys) in (list, tuple) and ys and all(is_field(y) and y.ndim for y in ys):
+        entries = _entries(model, inputs)
+        rows = [flat_row(y, entries, model.names, state_shape(model).size) for y in ys]
+        return Columns(None, rows, None)
     if hasattr(ys, "iloc") or not has_structure(ys, 1):
         return None
     return Columns(times_of(ys), _entries(model, inputs).flatten(ys, 1), None)
@@ -114,7 +119,12 @@ def in_models_order(
 
 
 def _entries(model: Model, inputs: Any) -> Entries:
-    return entries_of(located_observation(model), frame_of(model, inputs), state_shape(model))
+    observation, frame, x = located_observation(model), frame_of(model, inputs), state_shape(model)
+
+    def response(is_moved: np.ndarray) -> np.ndarray | None:
+        return response_of(observation.flattened(frame), frame.inputs, x.dtype)(is_moved)
+
+    return entries_of(observation, frame, x).answering(response)
 
 
 def _from_xarray(ys: Any, entries: Entries) -> Columns | None:
