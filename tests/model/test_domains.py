@@ -12,7 +12,8 @@ from sklearn.metrics.pairwise import haversine_distances
 import dasflow as df
 
 KEY = jr.key(0)
-LAT, LON = np.array([60.0, 0, -60]), np.array([0.0, 90, 180, 270])
+# Uneven, so that no other order of the cells has the same distances.
+LAT, LON = np.array([60.0, 0, -30]), np.array([0.0, 90, 170, 270])
 FIELD = xr.DataArray(LAT[:, None] + LON / 1000, {"lat": LAT, "lon": LON})
 DOMAINS = {
     "sorted": lambda: df.Domain(FIELD.sortby("lat"), sphere=True),
@@ -20,7 +21,7 @@ DOMAINS = {
         FIELD.assign_coords(lon=(LON + 180) % 360 - 180).sortby("lon"), sphere=True
     ),
     "transposed": lambda: df.Domain(FIELD.T, sphere=True),
-    "arrays": lambda: df.Domain(LAT[::-1], LON - 180, sphere=True),
+    "arrays": lambda: df.Domain(LAT[::-1], [-90, 0, 90, 170], sphere=True),
     "coordinates": lambda: df.Domain(FIELD.lon, FIELD.lat[::-1], sphere=True),
 }
 domains = pytest.mark.parametrize("domain", DOMAINS.values(), ids=DOMAINS)
