@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._structures.alignment import on_grid
+from .._structures.fields import field_of, is_field
 from .._structures.layout import Layout, has_structure, layout_of
 from .base import Distribution
 
@@ -95,13 +97,19 @@ class _TakesStructures(_Meta):
         names = cls.__init__.__code__.co_varnames[1 : cls.__init__.__code__.co_argcount]
         given = dict(zip(names, args, strict=False)) | kwargs
         name, lead = cls.states_argument
+        states: Any = given.get(name)
+        is_listed = lead and type(states) in (list, tuple) and all(map(is_field, states or [None]))
+        if is_listed and len(given) == len(args) + len(kwargs):
+            ours = field_of(states[0])
+            given[name] = [on_grid(x, ours, f"`{name}`", "the first") for x in states]
+            args, kwargs = (), given
         if len(given) < len(args) + len(kwargs) or not has_structure(given.get(name), lead):
             return super().__call__(*args, **kwargs)
         layout = layout_of(given[name], f"`{name}`", lead)
         given = cls.flat_arguments(given, layout) | {
             name: layout.flatten(given[name], f"`{name}`", lead)
         }
-        return Structured(super().__call__(**given), layout)
+        return Structured(super().__call__(**given)._laid_out(layout), layout)
 
 
 class Structurable(Distribution, **({} if TYPE_CHECKING else {"metaclass": _TakesStructures})):
@@ -114,3 +122,7 @@ class Structurable(Distribution, **({} if TYPE_CHECKING else {"metaclass": _Take
     def flat_arguments(cls, given: dict[str, Any], layout: Layout) -> dict[str, Any]:
         """The constructor's other arguments, for flat states."""
         return given
+
+    def _laid_out(self, layout: Layout) -> "Structurable":
+        """The flat distribution, with whatever else it must know of the structure."""
+        return self
