@@ -52,6 +52,7 @@ class Structured(Distribution):
 
     def condition(self, observation: Any, y: Any, *, t: Any = 0.0) -> "Structured":
         """The posterior given `y`."""
+        y = observation._row_in_order(y, self.layout) if is_field(y) else y
         posterior = self.flat.condition(observation.for_layout(self.layout), y, t=t)
         return Structured(posterior, self.layout)
 

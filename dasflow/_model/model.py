@@ -16,7 +16,7 @@ from .._distributions.structured import flat_of, layout_of_distribution
 from .._errors import ArgumentError
 from .._jax.trees import is_split, is_traced, remembered
 from .._structures.frozen import Frozen
-from .._structures.layout import Layout
+from .._structures.layout import Layout, without_labels
 from .._timeline.epoch import Epoch, epoch_from
 from .._timeline.inputs import Inputs
 from .angles import period_from, with_periods_of_state
@@ -89,6 +89,7 @@ class Model(eqx.Module):
             check_value_resolution(prior.mean, np.asarray(prior.cov), prior.mean.dtype, "The prior")
         self._period = period_from(period, layout_of_model(self), prior.mean.size)
         self.observation = located_observation(self)
+        self.dynamics = without_labels(dynamics, layout_of_model(self), "The dynamics' noise")
         if isinstance(getattr(dynamics, "drift", None), Quadratic):
             check_quadratic(dynamics, frame_of(self), self.t0, prior)
 

@@ -11,13 +11,13 @@ from .._errors import ArgumentError
 from .._jax.trees import is_traced, replace
 from .._timeline.clock import from_clock, relative_error, to_clock
 from .._timeline.epoch import Epoch
-from .._timeline.inputs import Inputs, Series
+from .._timeline.inputs import Inputs, Series, in_order
 from .._timeline.pieces import cut_at_knots, one_for_each_step, step_starts
 from .._timeline.steps import UNEVEN, Stepping
 from .._timeline.timeline import Timeline, timeline_through
 from .dynamics.base import Dynamics
 from .flat import FlatModel, flat_model
-from .model import Model, blank_state, dtype_of, epoch_of
+from .model import Model, blank_state, dtype_of, epoch_of, layout_of_model
 from .resolution import check_time_resolution, time_readers, typical_step
 
 
@@ -30,6 +30,7 @@ def timeline_of(
     it, and so have those that come back.
     """
     inputs, epoch = model.inputs if inputs is None else inputs, epoch_of(model)
+    inputs = in_order(inputs, model.inputs, layout_of_model(model))
     stepping = stepping_of(model.dynamics, epoch)
     first = to_clock(model.t0)[None].repeat(lag + 1, axis=0) if start is None else start
     timeline, clocks = timeline_through(

@@ -14,7 +14,8 @@ from ..._arguments.values import COVARIANCE, Range
 from ..._errors import ArgumentError
 from ..._jax.dependence import reads_first
 from ..._jax.trees import replace
-from ..._numerics.covariance import Covariance, noise_setting
+from ..._numerics.covariance import Covariance
+from ..._structures.labelled import field_noise, labels_in, with_labels
 from ..._structures.layout import flat_covariance
 from ..._timeline.interval import Interval, Line
 from ..calls import Frame, adapted, evaluate, takes_state, time_of
@@ -166,7 +167,7 @@ def optional_noise(noise: Any) -> Any:
             "The `noise` of dynamics must be a function of `t`, with `u` or `dt` if need be. For "
             "noise that depends on the state, use an SDE, or a Map whose `fn(t, x, key)` draws it."
         )
-    return None if noise is None else noise_setting(noise, "noise")
+    return None if noise is None else with_labels(field_noise(noise, "noise"), labels_in(noise))
 
 
 def flat_noise(noise: Any, frame: Frame) -> Any:

@@ -20,6 +20,7 @@ from ..._numerics.covariance import check_size
 from ..._numerics.factors import safe_sqrt, triangularise
 from ..._numerics.keys import fold_in, split_key
 from ..._solvers.stepping import check_solver, innermost, take_step, with_forward_mode
+from ..._structures.labelled import labels_in, with_labels
 from ..._structures.layout import flat_covariance
 from ..._timeline.interval import Interval
 from ..calls import Frame, adapted, evaluate, needs_of
@@ -80,7 +81,7 @@ class SDE(Differential):
         if callable(diffusion):
             self.diffusion = function(diffusion, "diffusion", "(t, x)")
         else:
-            self.diffusion = tree_setting(diffusion, "diffusion")
+            self.diffusion = with_labels(tree_setting(diffusion, "diffusion"), labels_in(diffusion))
 
     def ranges(self) -> dict[str, Range]:
         return {}

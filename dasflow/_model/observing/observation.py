@@ -35,15 +35,17 @@ from ..._numerics.covariance import (
     as_covariance,
     check_size,
     factorised,
-    noise_setting,
 )
+from ..._structures.labelled import FieldLabels, field_noise, labels_in
 from ..._structures.layout import Layout, flat_covariance, is_tree
 from ..._timeline.interval import Moment
 from ..calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, takes_state, time_of
 from ..dynamics.base import Dynamics
 from ..dynamics.transition import Transition
 from ..resolution import check_time_resolution, check_value_resolution, time_readers
+from .entries import entries_for, noise_in_order
 from .interpolate import Interpolate
+from .probing import Response, response_of
 from .select import Select
 
 
@@ -71,6 +73,7 @@ class Observation(eqx.Module):
     likelihood: Likelihood | None
     reject_beyond: Float[Array, ""] | None = None
     _is_exact: bool = eqx.field(static=True, default=False, repr=False)
+    _noise_labels: FieldLabels = eqx.field(static=True, default=(), repr=False)  # until `located`
 
     def __init__(
         self,
@@ -107,6 +110,7 @@ class Observation(eqx.Module):
             self.noise = None if noise is None else setting(noise, "noise", NON_NEGATIVE)
         else:
             self.noise, self._is_exact = _checked_noise(noise, may_be_exact=likelihood is None)
+            self._noise_labels = labels_in(noise)
         self.reject_beyond = optional(reject_beyond, "reject_beyond", POSITIVE)
         self.period = (
             None if period is None else setting(period, "period", NON_NEGATIVE, ndim=(0, 1))
@@ -150,9 +154,24 @@ class Observation(eqx.Module):
 
     def located(self, layout: Layout | None, names: tuple[str, ...] | None) -> "Observation":
         """With the positions that the variables which it picks by name have in this state."""
-        if not isinstance(self.operator, Select):
+        if isinstance(self.operator, Select):
+            self = replace(self, operator=self.operator.located(layout, names))
+        if not self._noise_labels:
             return self
-        return replace(self, operator=self.operator.located(layout, names))
+        response = None if self.operator is None or "u" in self.needs else self._response(layout)
+        noise = noise_in_order(self.noise, self._noise_labels, self.operator, layout, response)
+        return replace(self, noise=noise, _noise_labels=())
+
+    def _response(self, layout: Layout | None) -> Response:
+        return response_of(replace(self, noise=None).flattened(Frame(layout)), None, float)
+
+    def _row_in_order(self, y: Any, layout: Layout) -> Any:
+        """One observation from xarray, in the order of the entries."""
+        self = self.located(layout, None)
+        entries = entries_for(self.operator, Frame(layout))
+        if not entries.is_identity:
+            entries = entries.answering(self._response(layout))
+        return entries.flatten(y, 0)
 
     def flattened(self, frame: Frame) -> "Observation":
         """The same observation of flat states."""
@@ -311,11 +330,11 @@ class Observation(eqx.Module):
 def _checked_noise(noise: Any, *, may_be_exact: bool) -> tuple[Any, bool]:
     """The noise as a setting, and whether it is singular."""
     try:
-        return noise_setting(noise, "noise", definite=True), False
+        return field_noise(noise, "noise", definite=True), False
     except ArgumentError:
         if may_be_exact:
             with contextlib.suppress(ArgumentError):
-                return noise_setting(noise, "noise"), True
+                return field_noise(noise, "noise"), True
         raise
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from ..._arguments.values import instance, setting, size, tree_setting
 from ..._errors import ArgumentError
 from ..._model.flat import without_data
-from ..._model.model import epoch_of
+from ..._model.model import epoch_of, layout_of_model
 from ..._numerics.covariance import covariance_setting
+from ..._timeline.inputs import in_order
 from ..paths.lookup import Setup, check_across_settings, is_static, look_up, range_of, with_values
 from ..running.arguments import check_pair
 from ..running.preparing import prepared
@@ -93,6 +94,8 @@ def _group(indices: Any, given: Any, setups: Any) -> Group:
 def _checked(setup: Setup, path: str, value: Any) -> Any:
     """`value` as the setting at `path` would hold it."""
     now, allowed = look_up(setup, path), range_of(setup, path)
+    if path == "model.inputs":
+        return in_order(value, now, layout_of_model(setup.model))
     if value is None or callable(value) or isinstance(value, eqx.Module | str | bool):
         return value
     if path.startswith("model.inputs."):
