@@ -7,6 +7,7 @@ import numpy as np
 
 from .._errors import ArgumentError
 from .calendar import as_text, calendar_of, is_dated
+from .layout import as_code
 
 if TYPE_CHECKING:
     import pandas
@@ -27,12 +28,15 @@ class Observations:
         values: one row for each time, with NaN where an entry is missing.
         names: the columns' names.
         notes: how the file was understood.
+        layout: the options that read the file this way with no guess, as in
+            `read_observations(path, **data.layout)`.
     """
 
     times: np.ndarray
     values: np.ndarray
     names: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    layout: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -48,7 +52,8 @@ class Observations:
         rows = np.atleast_1d(np.arange(len(self))[rows])
         columns = np.atleast_1d(np.arange(len(self.names))[columns])
         names = tuple(self.names[column] for column in columns)
-        return Observations(self.times[rows], self.values[np.ix_(rows, columns)], names, self.notes)
+        values = self.values[np.ix_(rows, columns)]
+        return Observations(self.times[rows], values, names, self.notes, self.layout)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """Without this, NumPy would take it for nested rows. It is one object to NumPy."""
@@ -74,7 +79,8 @@ class Observations:
             lines.append(f"  {name}: {extent}{column.size - seen.size} missing")
         if self.names[_MOST_SHOWN:]:
             lines.append(f"  and {len(self.names) - _MOST_SHOWN} more columns")
-        return "\n".join(lines + [f"Read with: {'; '.join(self.notes)}."] * bool(self.notes))
+        lines += [f"Read with: {'; '.join(self.notes)}."] * bool(self.notes)
+        return "\n".join(lines + [f"Layout: {as_code(self.layout)}"] * bool(self.layout))
 
     def _index(self) -> "pandas.Index":
         import pandas

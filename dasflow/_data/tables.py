@@ -67,8 +67,8 @@ def own_times(columns: Columns) -> np.ndarray | None:
 def pick(names: Sequence[str], which: Any, option: str) -> int:
     """The position of a column that is given by name or by position."""
     which = str(which) if str(which) in names else which
-    if isinstance(which, int | np.integer) and 0 <= which < len(names):
-        return int(which)
+    if isinstance(which, int | np.integer) and -len(names) <= which < len(names):
+        return int(which) % len(names)
     if list(names).count(which) != 1:
         known = str([name[:30] for name in names[:12]]).replace(
             "]", ", ...]" if names[12:] else "]"

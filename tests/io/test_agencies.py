@@ -16,15 +16,6 @@ MONTHS = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "data").write_text(text.replace(" / ", "\n"), encoding="utf-8")
-        return df.read_observations(tmp_path / "data", **options)
-
-    return read
-
-
 def check(data, times, columns):
     assert_array_equal(data.times, np.array(times, data.times.dtype))
     assert data.names == tuple(columns)
@@ -179,11 +170,6 @@ TWELVE = " ".join(map(str, range(21, 33)))
         ("YY MM DD hh x / 96 01 31 23 5", ["1996-01-31T23"], {"x": [5]}),
         ("time,a / 0:00:01,21.5 / 36:00:00,5", [10**6, 36 * 3600 * 10**6], {"a": [21.5, 5]}),
         ("t,x / 1,<0.05 / 2,1", [1, 2], {"x": [0.05, 1]}),
-        (
-            "year,week,n / 2020,1,5 / 2020,2,6 / 2021,1,7 / 2021,2,8",
-            [2020, 2021],
-            {"1": [5, 7], "2": [6, 8]},
-        ),
         ("t,x / 1,2.5s / 2,3", [1, 2], {"x": [2.5, 3]}),
         ("t,dir,height / 1,99,99.00 / 2,98,1.07", [1, 2], {"dir": [99, 98], "height": [NAN, 1.07]}),
         (

@@ -1,1 +1,1 @@
-"""Tables in text files and workbooks: from bytes to lines, to a layout, to columns."""
+"""Read a text table or a sheet as its layout says."""

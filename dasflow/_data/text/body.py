@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Iterable, Sequence
@@ -10,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..._errors import ArgumentError
+from ..layout import Layout
+from .aligned import aligned
 from .cells import (
     CLOCK,
     FLAGS,
     MISSING,
     Cell,
     Row,
-    decimal_mark,
     is_data,
     is_date,
     is_missing,
@@ -25,10 +27,9 @@ from .cells import (
     tidy,
     to_number,
 )
-from .header import Header, filled_width
-from .lines import WHITESPACE, WORD, Lines, split
-from .records import aligned, record_lines
+from .lines import WHITESPACE, WORD, Lines, filled_width, names_in, split
 
+_DIGIT = re.compile(r"\d")
 _SPELLINGS = sorted(
     {case(text) for text in MISSING for case in (str, str.upper, str.title)} | {"NaN"}
 )
@@ -41,33 +42,46 @@ class Body:
         names: theirs, which are empty without a header.
         lines: the line of each row.
         flagged: the columns from whose numbers a flag was taken.
+        known_times: those read so far, since a guess and the reading ask for the same.
     """
 
-    def __init__(self, lines: Lines, header: Header, decimal: str | None, flags: str):
-        self._delimiter, self._flags = lines.delimiter, FLAGS + flags
-        kept = record_lines(lines, header)
+    def __init__(self, lines: Lines, layout: Layout):
+        self._delimiter, self._flags = lines.delimiter, FLAGS + (layout.flags or "")
+        self._decimal, self._counts_rows = layout.decimal or ".", layout.time is False
+        kept = _records(lines, layout)
         self._texts, self.lines = list(kept.values()), np.fromiter(kept, int)
-        self._width = max(len(header.names), *map(len, header.records))
-        self._decimal, self._is_settled = (
-            decimal or _first_guess(header, lines.delimiter),
-            bool(decimal),
-        )
-        self._digits = max(
-            (len(cell.text) for row in header.records for cell in row if is_number(cell.text)),
-            default=0,
-        )
+        first = list(itertools.islice(split(kept.items(), self._delimiter), 20))
+        if not first:
+            raise ArgumentError("no line of `lines` holds data.")
+        names = list(layout.names or names_in(lines.row(layout.header or 0)))
+        self._width = max(len(names), *map(len, first))
+        numbers = [cell.text for row in first for cell in row if is_number(cell.text)]
+        self._digits = max(map(len, numbers), default=0)
         self._cells: dict[int, tuple[list[Cell], np.ndarray]] = {}
         self._frame = self._parsed()
         self._drop_notes()
-        width = len(header.names) or self._headless_width(header)
+        width = len(names) or self._headless_width(first)
         self._check_widths(width)
-        names = header.names + [""] * (width - len(header.names))
+        names += [""] * (width - len(names))
         self._used = [k for k in range(width) if names[k] or self._has_text(k)]
         self.names = [names[k] for k in self._used]
         self.flagged: set[int] = set()
+        self.known_times: dict[tuple, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def option(self, column: int) -> str | int:
+        """How an option names the column."""
+        name = self.names[column]
+        if name and self.names.count(name) == 1:
+            return name
+        # A number means the column of that name, if there is one.
+        return column - len(self.names) if str(column) in self.names else column
+
+    def listed(self, columns: Iterable[int]) -> str:
+        names = [self.names[k][:30] or f"column {k}" for k in columns]
+        return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
 
     def is_numeric(self, column: int) -> bool:
         """Whether pandas read it all as numbers."""
@@ -108,14 +122,16 @@ class Body:
         return count_rows(*keys) < len(set(self._texts))
 
     def first(self, column: int) -> Cell:
-        row = next(split([(self.lines[0], self._texts[0])], self._delimiter))
+        row = next(split([(self.lines[0], self._texts[0])], self._delimiter), [])
         place = self._used[column]
         return row[place] if place < len(row) else Cell("", self.lines[0])
 
     def is_dated(self, column: int) -> bool:
         """Whether it starts with a date or a time of day."""
-        text = self.first(column).text
-        return is_date(text) or bool(CLOCK.fullmatch(text))
+        return is_date(self.first(column).text) or self.has_clock(column)
+
+    def has_clock(self, column: int) -> bool:
+        return column < len(self.names) and bool(CLOCK.fullmatch(self.first(column).text))
 
     def is_blank(self, column: int) -> np.ndarray:
         """Which rows have nothing there, or a usual spelling of that."""
@@ -134,15 +150,12 @@ class Body:
         is_numeral = re.compile(r"[<>=~]* ?[-+]?[.,]?\d[^-/:]*([eE]-\d+)?").fullmatch
         return bool(filled) and not any(is_number(text) or is_numeral(text) for text in filled)
 
-    def settle_decimal(self, columns: Sequence[int]) -> None:
-        """Hold the decimal mark, which the first rows suggested, against all of these columns."""
-        other = ",."[self._decimal == ","]
-        slow = [cell for k in columns if not self.is_numeric(k) for cell in self.cells(k)[0]]
-        if self._is_settled or not any(other in c.text and is_number(c.text) for c in slow):
-            return
-        self._frame = self._parsed(dtype=str)
-        cells = [cell for k in columns for cell in self.cells(k)[0]]
-        self._decimal = decimal_mark(sorted(cells, key=lambda cell: cell.line), self._delimiter)
+    def written(self, columns: Sequence[int]) -> list[Cell]:
+        """The distinct cells of these columns, from the top down."""
+        frame = self._parsed(dtype=str)
+        distinct = (frame[self._used[k]].dropna().drop_duplicates() for k in columns)
+        cells = [Cell(tidy(x), self.lines[row]) for each in distinct for row, x in each.items()]
+        return sorted(cells, key=lambda cell: cell.line)
 
     def numbers(self, column: int, missing: Sequence[str] = ()) -> np.ndarray:
         """With NaN for the cells that are missing, or spelled as in `missing`."""
@@ -165,7 +178,18 @@ class Body:
             if bare != cell.text and is_number(bare) and cell.text not in missing:
                 self.flagged.add(column)
                 cell = cell._replace(text=bare)
-            numbers.append(np.nan if cell.text in missing else to_number(cell, self._decimal))
+            try:
+                numbers.append(np.nan if cell.text in missing else to_number(cell, self._decimal))
+            except ArgumentError:
+                # Text that differs from row to row is neither a flag nor a code for no value.
+                if len({re.sub(r"^[<>]? ?[-+]?[\d.,]+", "", c.text) for c in cells}) > 12 or (
+                    is_date(cell.text) or CLOCK.fullmatch(cell.text)
+                ):
+                    raise cell.error(
+                        f"is not a number. If the column {self.option(column)!r} holds no "
+                        "measurements, give it to `time` or `by`, or leave it out of `columns`."
+                    ) from None
+                raise
         return np.array(numbers)[codes]
 
     def whole_numbers(self, column: int, low: float, high: float) -> np.ndarray | None:
@@ -227,9 +251,7 @@ class Body:
             if values.dtype.kind in "fiu" and not has_number.all():
                 has_number |= values.notna().to_numpy()
         unclear = np.flatnonzero(~has_number).tolist()
-        notes = [
-            k for k in unclear if not any(is_value(c.text) for r in self._rows([k]) for c in r)
-        ]
+        notes = [k for k in unclear if _is_note(sum(self._rows([k]), []), self._counts_rows)]
         self._replace_lines(dict.fromkeys(notes))
 
     def _join_quoted_lines(self) -> None:
@@ -253,14 +275,12 @@ class Body:
             return True
         return bool(self._parsed(dtype=str, usecols=[place])[place].notna().any())
 
-    def _headless_width(self, header: Header) -> int:
+    def _headless_width(self, first: list[Row]) -> int:
         if self._delimiter != WHITESPACE:
             return self._width
-        numeric = (
-            max(k for k, c in enumerate(row) if is_data(c.text.rstrip(FLAGS)))
-            for row in header.records
-        )
-        return 1 + max(numeric)
+        rows = (row for row in first if not _is_note(row, self._counts_rows))
+        places = (k for row in rows for k, c in enumerate(row) if is_data(c.text.rstrip(FLAGS)))
+        return 1 + max(places, default=0)
 
     def _check_widths(self, width: int) -> None:
         """Between spaces, words may follow a record, and aligned columns may have blanks."""
@@ -280,9 +300,38 @@ class Body:
         for row in sorted(wrong, key=lambda row: row[0].line)[:1]:
             raise ArgumentError(
                 f"line {row[0].line} has {filled_width(row)} cells, but the table has {width}. "
-                "Quote cells that hold the delimiter, and write NA for a missing one."
+                "Quote cells that hold the delimiter, and write NA for a missing one. If the "
+                "header is short, give `names`. If the table ends sooner, give `lines`."
             )
         self._replace_lines(filled)
+
+
+def _records(lines: Lines, layout: Layout) -> dict[int, str]:
+    """The layout's lines, less comments and those without a digit."""
+    first, last = layout.lines
+    kept = lines.plain.copy()
+    end = max(next(reversed(kept), 0), next(reversed(lines.empty), 0))
+    for number in itertools.chain(range(min(first, end + 1)), range((last or end) + 1, end + 1)):
+        kept.pop(number, None)
+    if layout.time is False and kept:
+        # Where the rows count the time, an empty one is a gap. In one column, so is a blank line.
+        is_single = all(len(lines.row(k)) == 1 for k in itertools.islice(kept, 20))
+        gaps = {
+            k: "NA"
+            for k, text in lines.empty.items()
+            if first <= k <= (last or next(reversed(kept))) and (is_single or text.strip(" "))
+        }
+        return dict(sorted((kept | gaps).items()))
+    for number in lines.worded:
+        if not _DIGIT.search(kept.get(number, "0")) and kept[number].count('"') % 2 == 0:
+            del kept[number]
+    return kept
+
+
+def _is_note(row: Row, counts_rows: bool) -> bool:
+    is_gap = counts_rows and (not row or any(c.text and is_missing(c.text) for c in row))
+    is_gap |= counts_rows and len(row) > 1 and not row[-1].text
+    return not is_gap and not any(is_value(cell.text.rstrip(FLAGS)) for cell in row)
 
 
 def _read_quietly(file: io.BytesIO, **options: Any) -> Any:
@@ -308,10 +357,3 @@ def _quick_parser_rounds() -> bool:
         pandas.read_csv(io.StringIO("\n".join(map(repr, numbers))), header=None)[0].tolist()
         != numbers
     )
-
-
-def _first_guess(header: Header, delimiter: str) -> str:
-    try:
-        return decimal_mark((cell for row in header.records for cell in row), delimiter)
-    except ArgumentError:
-        return ",."[delimiter != ";"]

@@ -26,6 +26,7 @@ _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(
     r"\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}(,?[ T]\d\d?:.*|T\d+Z?|Z)?"  # 2024-01-31, 31.1.2024
     r"|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{8}T\d.*"  # 2024-01, 1/2024, 20240131T1200
+    r"|\d{4}[-/: ]?(Q[1-4]|[WM]\d\d?)|Q[1-4][-/ ]\d{4}"  # 1974Q1, 2020-W05, Q1 1974
     rf"|(\w+,? )?(\d\d?\w?\w?\W*)?{_MONTH}[a-z]*\W*\d[^a-z]*(st|nd|rd|th)?[^a-z]*(am|pm|gmt|utc)?",
     re.IGNORECASE,
 )

@@ -1,4 +1,4 @@
-"""Read the text in a table's cells as dates, and refuse to guess."""
+"""Read the text in a table's cells as dates, in the order of day and month that is given."""
 
 import contextlib
 import datetime
@@ -8,10 +8,13 @@ import warnings
 import numpy as np
 
 from ..._errors import ArgumentError
+from ..layout import USE_PANDAS
 from .cells import Cell, tidy
+from .clocks import ZONES
 
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{4})(.*)")
+YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)[-/.] ?(\d{4})(.*)")
 _MIDNIGHT = re.compile(r"(?<=[ T])24:00")  # at the end of its day
+_ZONE = re.compile(rf"(?<=[\dM]) ({'|'.join(ZONES)})$")
 # Of a long column, so many cells are read one by one, to find the format of the rest.
 _SAMPLE = 200
 
@@ -56,6 +59,7 @@ def _each(cells: list[Cell], dayfirst: bool | None, date_format: str | None) -> 
     if date_format is None:
         # pandas would read UTC+2 in the POSIX way, as two hours behind.
         texts = [re.sub(r"(UTC|GMT) ?(?=[+-])", "", text) for text in _year_first(cells, dayfirst)]
+        texts = [_ZONE.sub(lambda zone: f" {ZONES[zone[1]]:+03}:00", text) for text in texts]
     is_late = np.array([bool(_MIDNIGHT.search(text)) for text in texts])
     texts = [_MIDNIGHT.sub("00:00", text) for text in texts]
     dates = _parsed(texts, date_format or "ISO8601")
@@ -66,28 +70,17 @@ def _each(cells: list[Cell], dayfirst: bool | None, date_format: str | None) -> 
             one = datetime.datetime.strptime(texts[row], date_format) if date_format else texts[row]
             dates[row] = pandas.Timestamp(one).to_datetime64()
         except ValueError:
+            if re.fullmatch(r"\d{4}[-/](1[3-9]|[2-4]\d|5[0-3])", texts[row]):
+                raise cells[row].error("is no month. For weeks, set date_format='week'.") from None
             raise cells[row].error(
                 "is not a date that can be read. Give `date_format`, as for strptime, or for a "
-                "climate model's dates its `calendar`."
+                f"climate model's dates its `calendar`. {USE_PANDAS}"
             ) from None
     return dates + is_late * np.timedelta64(1, "D")
 
 
 def _year_first(cells: list[Cell], dayfirst: bool | None) -> list[str]:
-    matches = [(cell, _YEAR_LAST.fullmatch(cell.text)) for cell in cells]
-    found = [(cell, int(m[1]), int(m[3]), m[2]) for cell, m in matches if m]
-    if dayfirst is None and found:
-        shown = {
-            a > 12 or (mark == "." and b <= 12)
-            for _, a, b, mark in found
-            if max(a, b) > 12 or mark == "."
-        }
-        unclear = [cell for cell, a, b, _ in found if a != b]
-        if len(shown) != 1 and unclear:
-            raise unclear[0].error(
-                "could have the day or the month first. Say which with dayfirst=True or False."
-            )
-        dayfirst = True in shown
+    matches = [(cell, YEAR_LAST.fullmatch(cell.text)) for cell in cells]
     for cell in cells:
         if not re.search(r"\d", cell.text):
             raise cell.error("is not a date. Remove that row, or start it with #.")
@@ -95,6 +88,10 @@ def _year_first(cells: list[Cell], dayfirst: bool | None) -> list[str]:
             raise cell.error("has no four-digit year. Give `date_format`, as for strptime.")
     texts = []
     for cell, m in matches:
+        if m and dayfirst is None and int(m[1]) != int(m[3]):
+            raise cell.error(
+                "could have the day or the month first. Say which with dayfirst=True or False."
+            )
         month, day = (
             (int(m[3]), int(m[1])) if m and dayfirst else (int(m[1]), int(m[3])) if m else (1, 1)
         )

@@ -1,199 +1,205 @@
 """Read a table's times from their columns."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
-from ..._errors import ArgumentError, warn
-from ..calendar import from_parts, in_calendar, to_ticks
-from ..tables import TIME_NAME
+from ..._errors import ArgumentError
+from ..calendar import from_parts, in_calendar, is_dated, to_ticks
+from ..layout import PARTS, USE_PANDAS, Layout
+from ..tables import pick
 from .body import Body
 from .cells import Cell, is_date
+from .clocks import clock_seconds, is_afternoon, zone_seconds
 from .dates import to_dates
-from .names import is_a, month_of, plain
-from .time_columns import COMPACT, RANGES, SECONDS, Parts, is_clock
+from .periods import PERIOD_FORMATS, period_number, week_starts, year_and_period
 
-# Each part counts one unit within a longer one, and starts from this number.
-_COUNTS = {
-    "year": ("Y", None, 1970),
-    "month": ("M", "Y", 1),
-    "day": ("D", "M", 1),
-    "day of the year": ("D", "Y", 1),
-    "hour": ("h", "D", 0),
+RANGES = {
+    "year": (0, 9999),
+    "quarter": (1, 4),
+    "season": (1, 12),
+    "month": (1, 12),
+    "week": (1, 53),
+    "epiweek": (1, 53),
+    "day": (1, 31),
+    "day_of_year": (1, 367),
+    "hour": (0, 24),
+    "minute": (0, 60),
+    "second": (0, 61),
 }
+SECONDS = {"day_of_year": 86_400, "hour": 3600, "minute": 60, "second": 1}
+PERIODS = ("month", "quarter", "season", "week", "epiweek")
+
+# The column of each part of the time, from the longest part down.
+Parts = dict[str, int]
 
 
-class Reading(NamedTuple):
-    """The options of `read_observations` that bear on times."""
+def parts_of(body: Body, time: Any) -> Parts:
+    """From a layout's `time`, which is False, a column or a dict."""
+    if time is False:
+        return {}
+    given = time if isinstance(time, Mapping) else {"date": time}
+    parts = {part: pick(body.names, given[part], "time") for part in PARTS if part in given}
+    if len(set(parts.values())) < len(parts):
+        raise ArgumentError(f"`time` names a column twice: {time}.")
+    return parts
 
-    dayfirst: bool | None
-    date_format: str | None
-    calendar: str | None
+
+def read_times(body: Body, parts: Parts, layout: Layout) -> np.ndarray:
+    """Numbers, `datetime64`, or with a calendar cftime's dates. Without parts, the rows' count."""
+    key = (*parts.items(), layout.date_format, layout.dayfirst, layout.calendar)
+    if key not in body.known_times:
+        body.known_times[key] = _times(body, parts, layout) if parts else np.arange(len(body)) + 0.0
+    return body.known_times[key]
 
 
-def read_times(body: Body, parts: Parts, reading: Reading) -> np.ndarray:
-    """Numbers, `datetime64`, or with a calendar cftime's dates."""
+def part_numbers(body: Body, part: str, column: int) -> np.ndarray:
+    """One part of the time in each row. A clock is in seconds."""
+    if part == "clock":
+        cells, codes = body.cells(column)
+        return clock_seconds(cells)[codes]
+    if part == "season" or (part in PERIODS and body.is_text(column)):
+        values = _each(body, column, lambda cell: _period(cell, part))
+    else:
+        values = body.numbers(column)
+    return _within(body, part, values)
+
+
+def _times(body: Body, parts: Parts, layout: Layout) -> np.ndarray:
     for column in parts.values():
         for row in np.flatnonzero(body.is_blank(column))[:1]:
             raise ArgumentError(f"line {body.lines[row]} has values but no time.")
-    if len(parts) > 1 and reading.date_format and re.search("%[HI]|%y", reading.date_format):
-        return _dates(body, _joined(body, list(parts.values())), reading)
-    has_clock = "time" in parts and "clock" in parts and is_clock(body, parts["clock"])
-    if has_clock and not COMPACT.fullmatch(body.first(parts["time"]).text):
-        return _dates(body, _joined(body, list(parts.values())), reading)
-    if list(parts) == ["time"]:
-        return _of_one_column(body, parts["time"], reading)
-    numbers = {part: _part(body, part, k) for part, k in parts.items() if part in RANGES}
-    seconds = sum(_in_seconds(part, values) for part, values in numbers.items())
-    if "time" in parts:
-        days = _of_one_column(body, parts["time"], reading)
-        if days.dtype.kind == "f":
-            raise body.first(parts["time"]).error("is not a date. Give its `date_format`.")
+    local = {part: column for part, column in parts.items() if part != "zone"}
+    times = _local_times(body, local, layout)
+    if "zone" not in parts:
+        return times
+    return _later(body, parts, times, -_each(body, parts["zone"], zone_seconds))
+
+
+def _local_times(body: Body, parts: Parts, layout: Layout) -> np.ndarray:
+    if list(parts) == ["date"]:
+        return _of_one_column(body, parts["date"], layout)
+    if layout.date_format is not None:
+        is_one_text = bool(re.search("%[HI]" if "date" in parts else "%[HIy]", layout.date_format))
     else:
-        days = _days(body, parts, numbers, reading.calendar)
+        is_written = "date" in parts and is_date(body.first(parts["date"]).text)
+        is_one_text = is_written and "clock" in parts and ":" in body.first(parts["clock"]).text
+    if is_one_text:
+        first, *others = (body.texts(column) for column in parts.values())
+        return _dates(body, sum((" " + texts for texts in others), first), layout)
+    numbers = {p: part_numbers(body, p, k) for p, k in parts.items() if p not in ("date", "am_pm")}
+    seconds: Any = numbers.get("clock", 0) + sum(
+        SECONDS.get(part, 0) * (values - (part == "day_of_year"))
+        for part, values in numbers.items()
+    )
+    if "am_pm" in parts:
+        hours = seconds % 86_400 // 3600
+        seconds = seconds + 43_200 * (_each(body, parts["am_pm"], is_afternoon) - hours // 12)
+    if "date" in parts:
+        return _later(body, parts, _of_one_column(body, parts["date"], layout), seconds)
+    if layout.calendar is None and numbers["year"].max() < 100:
+        raise _no_century(body, parts)
+    return _later(body, parts, _days(body, numbers, layout.calendar), seconds)
+
+
+def _later(body: Body, parts: Parts, days: np.ndarray, seconds: Any) -> np.ndarray:
+    if not is_dated(days):
+        raise body.first(parts["date"]).error("is not a date. Give its `date_format`.")
     later = np.round(1e6 * np.broadcast_to(seconds, days.shape)).astype("timedelta64[us]")
     return days + (later.astype(object) if days.dtype == object else later)
 
 
-def restates(body: Body, column: int, times: np.ndarray) -> bool:
-    """Whether a column only gives the dates again, as their parts or as a decimal year."""
-    if times.dtype.kind != "M":
-        return False
-    name = body.names[column]
-    is_number = body.is_numeric(column) and not COMPACT.fullmatch(body.first(column).text)
-    is_dated = plain(name) == "date" if is_number else is_a(name, "date")
-    if is_dated or is_a(name, "decimal year") or is_clock(body, column):
-        return True
-    if not body.is_numeric(column):
-        return bool(TIME_NAME.fullmatch(name))
-    for part, (unit, within, first) in _COUNTS.items():
-        if is_a(name, part):
-            own = times.astype(f"M8[{unit}]")
-            counts = (
-                own.astype(int)
-                if within is None
-                else (own - own.astype(f"M8[{within}]")).astype(int)
-            )
-            if np.array_equal(body.numbers(column), first + counts):
-                return True
-    if name and not TIME_NAME.fullmatch(name):
-        return False
-    decimal = 1970 + times.astype("datetime64[s]").astype(float) / 31_556_952
-    return bool(np.all(np.abs(body.numbers(column) - decimal) < 0.1))
+def _each(body: Body, column: int, read: Callable[[Cell], Any]) -> np.ndarray:
+    cells, codes = body.cells(column)
+    return np.array([read(cell) for cell in cells], float)[codes]
 
 
-def as_ages(times: np.ndarray, name: str, ages: bool | None) -> np.ndarray:
-    """Ages count back from the present, so as times they change their sign."""
-    if ages and times.dtype.kind != "f":
-        raise ArgumentError("`ages` needs times that are numbers, but these are dates.")
-    if ages is None and times.dtype.kind == "f" and is_a(name, "age"):
-        warn(
-            f"The times, {name!r}, look like ages before the present, so time would run backwards. "
-            "Set ages=True to put the oldest first, at minus its age, or ages=False to keep them."
-        )
-    return 0 - times if ages else times
+def _period(cell: Cell, part: str) -> int:
+    if (number := period_number(cell.text, part)) is None:
+        raise cell.error(f"is no {part}{' like DJF' * (part == 'season')}. Check `time`.")
+    return number
 
 
-def _joined(body: Body, columns: list[int]) -> np.ndarray:
-    texts = body.texts(columns[0])
-    for column in columns[1:]:
-        texts = texts + " " + body.texts(column)
-    return texts
-
-
-def _part(body: Body, part: str, column: int) -> np.ndarray:
-    if part == "clock" and is_clock(body, column):
-        cells, codes = body.cells(column)
-        return np.array([_as_hhmm(cell) for cell in cells])[codes]
-    if part == "month" and body.is_text(column):
-        cells, codes = body.cells(column)
-        return np.array([_as_month(cell) for cell in cells])[codes]
-    values, (low, high) = body.numbers(column), RANGES[part]
+def _within(body: Body, part: str, values: np.ndarray) -> np.ndarray:
+    low, high = RANGES[part]
     is_wrong = ~((low <= values) & (values <= high))
     is_wrong |= (values % 1 != 0) if part not in SECONDS else False
-    is_wrong |= (values % 100 >= 60) if part == "clock" else False
     for row in np.flatnonzero(is_wrong)[:1]:
         raise Cell(f"{values[row]:g}", body.lines[row]).error(f"is no {part}. Check `time`.")
     return values
 
 
-def _as_hhmm(cell: Cell) -> float:
-    if not (found := re.fullmatch(r"(\d+):([0-5]\d)(?::([0-5]\d\.?\d*))?", cell.text)):
-        raise cell.error("is no time of day. Give `date_format`, as for strptime.")
-    return 100 * int(found[1]) + int(found[2]) + float(found[3] or 0) / 60
-
-
-def _as_month(cell: Cell) -> float:
-    if (month := month_of(cell.text)) is None:
-        raise cell.error("is no month. Check `time`.")
-    return month + 1
-
-
-def _in_seconds(part: str, values: np.ndarray) -> Any:
-    if part == "clock":
-        return 3600 * (values // 100) + 60 * (values % 100)
-    return SECONDS.get(part, 0) * (values - (part == "day of the year"))
-
-
-def _days(
-    body: Body, parts: Parts, numbers: dict[str, np.ndarray], calendar: str | None
-) -> np.ndarray:
-    if calendar is None and numbers["year"].max() < 100:
-        codes = {"year": "%y", "month": "%m", "day": "%d", "day of the year": "%j", "hour": "%H"}
-        codes |= {"clock": "%H%M", "minute": "%M", "second": "%S"}
-        raise body.first(parts["year"]).error(
-            f"has no century. For 1969 to 2068 set "
-            f"date_format='{' '.join(map(codes.__getitem__, parts))}'. "
-            "For a model's years, give its `calendar`."
-        )
-    ones = np.ones(len(body))
-    days, is_date = from_parts(
-        numbers["year"], numbers.get("month", ones), numbers.get("day", ones), calendar
+def _no_century(body: Body, parts: Parts) -> ArgumentError:
+    codes = {"year": "%y", "month": "%m", "day": "%d", "day_of_year": "%j", "hour": "%H"}
+    codes |= {"clock": "%H%M", "minute": "%M", "second": "%S"}
+    advice = USE_PANDAS
+    if set(parts) <= set(codes):
+        advice = f"For 1969 to 2068 set date_format='{' '.join(codes[part] for part in parts)}'."
+    return body.first(parts["year"]).error(
+        f"has no century. {advice} For a model's years, give its `calendar`."
     )
-    if "day of the year" in numbers:
-        length = to_ticks(from_parts(numbers["year"] + 1, ones, ones, calendar)[0]) - to_ticks(days)
-        is_date &= numbers["day of the year"] < 1 + length / 86_400e6
-    for row in np.flatnonzero(~is_date)[:1]:
+
+
+def _days(body: Body, numbers: dict[str, np.ndarray], calendar: str | None) -> np.ndarray:
+    years, ones = numbers["year"], np.ones(len(body))
+    advice = "For a climate model's, set `calendar`, such as '360_day'."
+    if week := next((part for part in ("week", "epiweek") if part in numbers), None):
+        if calendar is not None:
+            raise ArgumentError("weeks make no dates in a climate model's `calendar`.")
+        days, exists = week_starts(years, numbers[week], week)
+        other = "week" if week == "epiweek" else "epiweek"
+        advice = f"That year has 52 weeks. {USE_PANDAS}"
+        if week_starts(years, numbers[week], other)[1].all():
+            start = "Monday" if other == "week" else "Sunday"
+            advice = (
+                f"For weeks from {start}, put {other!r} for {week!r} in `time` or `date_format`."
+            )
+    else:
+        months = numbers.get("month", numbers.get("season", 3 * numbers.get("quarter", ones) - 2))
+        days, exists = from_parts(years, months, numbers.get("day", ones), calendar)
+    if "day_of_year" in numbers:
+        length = to_ticks(from_parts(years + 1, ones, ones, calendar)[0]) - to_ticks(days)
+        exists &= numbers["day_of_year"] < 1 + length / 86_400e6
+    for row in np.flatnonzero(~exists)[:1]:
         text = " ".join(f"{values[row]:g}" for values in numbers.values())
-        raise Cell(text, body.lines[row]).error(
-            "is not a date. For a climate model's, set `calendar`, such as '360_day'."
-        )
+        raise Cell(text, body.lines[row]).error(f"is not a date. {advice}")
     return days
 
 
-def _dates(body: Body, texts: np.ndarray, reading: Reading) -> np.ndarray:
-    if reading.calendar is not None:
-        return in_calendar(texts, reading.calendar, "the time column", reading.date_format)
-    return to_dates(texts, body.lines, reading.dayfirst, reading.date_format)
+def _dates(body: Body, texts: np.ndarray, layout: Layout) -> np.ndarray:
+    if layout.calendar is not None:
+        return in_calendar(texts, layout.calendar, "the time column", layout.date_format)
+    return to_dates(texts, body.lines, layout.dayfirst, layout.date_format)
 
 
-def _of_one_column(body: Body, column: int, reading: Reading) -> np.ndarray:
-    name, first, date_format = body.names[column], body.first(column), reading.date_format
-    is_dated = "date" in name.lower() or is_a(name, "date")
+def _periods(body: Body, column: int, part: str, calendar: str | None) -> np.ndarray:
+    def read(cell: Cell) -> tuple[int, int]:
+        if (found := year_and_period(cell.text, part)) is None:
+            raise cell.error(f"is no year and {part}. Check `time` and `date_format`.")
+        return found
+
+    years, numbers = _each(body, column, read).T
+    return _days(body, {"year": years, part: _within(body, part, numbers)}, calendar)
+
+
+def _of_one_column(body: Body, column: int, layout: Layout) -> np.ndarray:
+    date_format = layout.date_format
+    if date_format in PERIOD_FORMATS:
+        return _periods(body, column, date_format, layout.calendar)
     if date_format == "duration":
         cells, codes = body.cells(column)
-        seconds = _in_seconds("clock", np.array([_as_hhmm(cell) for cell in cells])[codes])
-        return np.round(1e6 * seconds).astype("timedelta64[us]")
-    if date_format is None and COMPACT.fullmatch(first.text):
-        cells = body.cells(column)[0]
-        if all(len(c.text) == len(first.text) and COMPACT.fullmatch(c.text) for c in cells):
-            date_format = "%Y%m%d%H%M%S"[: len(first.text) - 2]
-            if not is_dated and first.text[:2] not in ("16", "17"):
-                raise first.error(
-                    f"could be a date. Set date_format={date_format!r}, or date_format='number'."
-                )
-            date_format = date_format if is_dated else None
-    if date_format not in ("excel", "number", "decimal year") and (
-        date_format or is_date(first.text)
-    ):
-        return _dates(body, body.texts(column), reading._replace(date_format=date_format))
+        return np.round(1e6 * clock_seconds(cells, True)[codes]).astype("timedelta64[us]")
+    is_counted = date_format in ("excel", "number", "decimal year")
+    if not is_counted and (date_format or is_date(body.first(column).text)):
+        return _dates(body, body.texts(column), layout)
     try:
         numbers = body.numbers(column)
     except ArgumentError as error:
-        where = str(error).split(" is not")[0]
-        advice = "Check `time` and `date_format`."
-        if is_clock(body, column):
+        where = re.split(" is (?:not|a limit)", str(error))[0]
+        advice = "Check `time`, `date_format` and `lines`. Without a time column, set time=False."
+        if body.has_clock(column):
             advice = "For hours and minutes without a date, set date_format='duration'."
         raise ArgumentError(f"{where} is not a time. {advice}") from None
     if date_format == "excel":
@@ -203,6 +209,4 @@ def _of_one_column(body: Body, column: int, reading: Reading) -> np.ndarray:
         ones = np.ones(len(body))
         start, end = (from_parts(numbers // 1 + k, ones, ones, None)[0] for k in (0, 1))
         return (start + (end - start) * (numbers % 1)).astype("datetime64[s]").astype(start.dtype)
-    if is_dated and date_format is None and np.all((numbers > 10_000) & (numbers < 80_000)):
-        raise first.error("looks like a spreadsheet's day number. If so, set date_format='excel'.")
     return numbers

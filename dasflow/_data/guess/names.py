@@ -4,18 +4,14 @@ import re
 
 from ..tables import TIME_NAME
 
-MONTHS = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
 # The parts of a date, with the longest first. "mm" and "mn" are minutes only after an hour.
-PARTS = {
+_PARTS = {
     "year": "year|yr|yyyy|yy|y",
     "month": "month|mon|mth|mo|mm|mn|m",
     "day": "day|dd|dy|da|d|day of month",
-    "day of the year": "doy|ddd|yday|jday|jd|julian( ?day)?|day ?of ?(the )?year|year ?day",
+    "day_of_year": "doy|ddd|yday|jday|jd|julian( ?day)?|day ?of ?(the )?year|year ?day",
     "hour": "hour|hr|hh",
-    "clock": "hhmm|hh mm|hrmn|hour ?min(ute)?",
+    "clock": "hh ?mm( ?ss)?|hrmn|hour ?min(ute)?",
     "minute": "minute|min|mi|mm|mn|nn",
     "second": "second|sec|ss",
 }
@@ -34,7 +30,10 @@ _ROLES = {
     "place": r"lat(itude)?|lon(g(itude)?)?|elev(ation)?|alt(itude)?",
     "flag": r".* (qc|attributes)|(.* )?flags?( \w+)?|quality|qual|qc( \w+)?|qn( \w+)?",
     "remark": r".* (cd|quality|qual)|quality .*",  # a flag, if it holds no numbers
-    "other period": r"(iso ?|epi ?)?(week|wk)( .*)?|quarter|qtr|q|season|pentad|dekad|semester",
+    "week": r"(iso ?)?(week|wk)( .*)?",
+    "epiweek": r"epi ?(week|wk)( .*)?",
+    "quarter": "quarter|qtr|q",
+    "season": "season|pentad|dekad|semester",
 }
 
 
@@ -45,20 +44,22 @@ def plain(name: str) -> str:
 
 
 def is_a(name: str, role: str) -> bool:
-    """Whether a name suits a role, or one of the `PARTS`."""
+    """Whether a name suits a role, or a part of a time."""
     if role == "age":  # often it is the unit that tells
         return bool(re.fullmatch(_ROLES[role], plain(re.sub(r"[()\[\]]", " ", name))))
-    pattern = _ROLES.get(role) or rf"({PARTS[role]})( (utc|gmt|lst|local))?"
+    pattern = _ROLES.get(role) or rf"({_PARTS[role]})( (utc|gmt|lst|local))?"
     return bool(re.fullmatch(pattern, plain(name)))
 
 
 def is_of_time(name: str) -> bool:
     """Whether the name shows that its row is a header."""
-    roles = ("date", "decimal year", "age", *PARTS)
+    roles = ("date", "decimal year", "age", *_PARTS)
     return bool(TIME_NAME.fullmatch(name)) or (len(name) > 1 and any(is_a(name, r) for r in roles))
 
 
-def month_of(name: str) -> int | None:
-    """From 0 for January."""
-    word = plain(name)
-    return next((k for k, month in enumerate(MONTHS) if month.startswith(word) and word[2:]), None)
+def is_period(name: str) -> bool:
+    return any(is_a(name, role) for role in ("week", "epiweek", "quarter", "season"))
+
+
+def is_flag(name: str) -> bool:
+    return is_a(name, "flag") or is_a(name, "remark")
