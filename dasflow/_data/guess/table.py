@@ -7,6 +7,7 @@ from ..tables import pick
 from ..text.body import Body
 from ..text.table import are_years
 from ..text.times import read_times
+from .checks import check_series, check_time
 from .extent import find_extent
 from .formats import find_ages, find_format
 from .roles import month_columns, station_columns, value_columns
@@ -40,6 +41,10 @@ def _with_roles(body: Body, given: Layout) -> Layout:
         kept = month_columns(body, others, times, months)
         months = months or bool(kept)
         kept = kept or value_columns(body, others, times, parts, by)
+    merges = given.repeated is not None
+    is_woven = given.by is None and check_series(body, times, others, kept, by, merges)
+    if given.time is None and not is_woven:
+        check_time(body, parts, times, by)
     name = body.names[next(iter(parts.values()))] if parts else ""
     return layout.but(
         time=as_option(body, parts),
