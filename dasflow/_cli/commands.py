@@ -15,6 +15,7 @@ import numpy as np
 import dasflow as df
 
 from .._compat import enable_x64
+from .._data.layout import PARTS
 from . import choices
 from .cache import cached_compiling
 
@@ -23,12 +24,33 @@ def _name_or_position(text: str) -> str | int:
     return int(text) if text.isdigit() else text
 
 
+def _time_column(text: str) -> Any:
+    """A column, or a part of the time and its column."""
+    part, is_pair, column = text.partition("=")
+    return (
+        {part: _name_or_position(column)} if is_pair and part in PARTS else _name_or_position(text)
+    )
+
+
+def _line_or_end(text: str) -> int | None:
+    return None if text == "end" else int(text)
+
+
 # The options of `read_observations`.
 _READING: dict[str, dict[str, Any]] = {
     "time": {
-        "type": _name_or_position,
+        "type": _time_column,
         "action": "append",
-        "help": "a column of the time. Repeat it for several",
+        "help": "a column of the time, or a part and its column, as in year=Jahr. Repeat it for "
+        "several",
+    },
+    "header": {"type": int, "metavar": "LINE", "help": "the header's line, counted from 1"},
+    "names": {"nargs": "+", "help": "a name for each column of the file"},
+    "lines": {
+        "type": _line_or_end,
+        "nargs": 2,
+        "metavar": ("FIRST", "LAST"),
+        "help": "the lines of the data. LAST may be 'end'",
     },
     "by": {"type": _name_or_position, "action": "append", "help": "the column of the stations"},
     "months": {
@@ -54,6 +76,12 @@ _READING: dict[str, dict[str, Any]] = {
     "delimiter": {"help": "the character between cells"},
     "encoding": {"help": "the text's encoding"},
     "sheet": {"type": _name_or_position, "help": "the workbook's sheet"},
+}
+# Those that can also be False.
+_ABSENT = {
+    "time": "no column holds times: number the rows from 0",
+    "header": "no line names the columns",
+    "by": "the table is one series",
 }
 
 
@@ -113,8 +141,24 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--output", type=Path, help="a folder to write the results to")
     reading = run.add_argument_group("reading --data, where the file does not make it clear")
     for name, options in _READING.items():
-        reading.add_argument(f"--{name.replace('_', '-')}", **options)
+        group = reading.add_mutually_exclusive_group() if name in _ABSENT else reading
+        group.add_argument(f"--{name.replace('_', '-')}", **options)
+        if name in _ABSENT:
+            group.add_argument(
+                f"--no-{name}", dest=name, action="store_const", const=False, help=_ABSENT[name]
+            )
     return parser
+
+
+def _reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
+    pairs = [each for each in given.get("time") or () if isinstance(each, dict)]
+    if pairs:
+        parts = {part: column for pair in pairs for part, column in pair.items()}
+        if len(parts) < len(given["time"]):
+            raise df.ArgumentError("Give each --time a part of its own, as in year=Jahr, or none.")
+        given["time"] = parts
+    return given
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -124,10 +168,7 @@ def _run(arguments: argparse.Namespace) -> None:
         arguments.output.mkdir(parents=True, exist_ok=True)
     data_key, key = jr.split(jr.key(arguments.seed))
     if arguments.data:
-        given = {
-            name: value for name in _READING if (value := getattr(arguments, name)) is not None
-        }
-        ys: Any = df.read_observations(arguments.data, **given)
+        ys: Any = df.read_observations(arguments.data, **_reading_options(arguments))
         ts, truth = ys.times, None
     elif len(experiment.ts) == 0:
         raise df.ArgumentError(f"Give --data, or define the times `ts` in {arguments.model}.")
