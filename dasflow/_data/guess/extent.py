@@ -86,7 +86,8 @@ def _next_header(lines: Lines, header: Header) -> int | None:
         below = (lines.row(k) for k in range(number + 1, number + 4) if k in lines.plain)
         record = next((r for r in below if any(is_value(cell.text) for cell in r)), [])
         is_alike = bool(record) and is_value(record[0].text) >= is_value(header.records[0][0].text)
-        if is_alike and len(names) in (len(record), filled_width(record)):
+        is_alike &= lines.delimiter == WHITESPACE or len(names) > 2 or len(record) == 2
+        if is_alike and filled_width(record) <= len(names) <= len(record):
             return number
     return None
 

@@ -18,7 +18,9 @@ from .names import is_of_time
 _RUN = 20
 # Rows of units and formats, and notes, may lie between the header and the body.
 _MOST_BELOW_HEADER = 6
-_UNIT = re.compile(r"[(\[].*|.*[/°%].*|deg.*|[kcm]?m\d?|h?pa|mbar|s|h|d|k|c|ppm|1|-", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*|.*[/°%].*|deg.*|[kcm]?m\d?|h?pa|mbar|s|h|d|k|c|ppm|1|-|\d+[sdn]", re.IGNORECASE
+)
 
 
 class Header(NamedTuple):
@@ -159,6 +161,13 @@ def _lacks_first(header: Row, records: list[Row]) -> bool:
     return month_of(header[0].text) == 0 or counts_rows
 
 
+def _describes(row: Row, above: Row) -> bool:
+    """Whether a row holds units or formats, or repeats a word where the one above has names."""
+    texts, names = ([cell.text for cell in each[1:]] for each in (row, above))
+    is_repeating = len(set(texts)) < len(texts) and all(names) and len(set(names)) == len(names)
+    return is_repeating or all(_UNIT.fullmatch(text) for text in texts if text)
+
+
 def _header(above: list[Row], comments: list[Row], records: list[Row]) -> Row:
     """The row that names the columns. Titles are shorter, and units come below it."""
     first = records[0]
@@ -175,8 +184,7 @@ def _header(above: list[Row], comments: list[Row], records: list[Row]) -> Row:
         unnamed = header[0]._replace(text="year" if month_of(header[0].text) == 0 else "")
         return [unnamed] * (len(header) < least) + header
     named = [row for row in full if not all(c.text[0] in "([" for c in row if c.text)]
-    is_second = len(named) > 1 and len(named[-2]) == len(named[-1])
-    if is_second and all(_UNIT.fullmatch(cell.text) for cell in named[-1][1:] if cell.text):
+    while named[1:] and len(named[-2]) == len(named[-1]) > 1 and _describes(named[-1], named[-2]):
         named.pop()
     if named and (filled_width(named[-1]) >= least - 1 or 2 * filled_width(named[-1]) > least + 1):
         return named[-1]

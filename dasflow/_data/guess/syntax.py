@@ -5,7 +5,7 @@ import itertools
 import re
 
 from ..._errors import ArgumentError, warn
-from ..layout import Layout
+from ..layout import USE_PANDAS, Layout
 from ..text.body import Body
 from ..text.cells import Row, decimal_mark, is_data, is_number, is_value
 from ..text.lines import WHITESPACE, Lines, decode, sheet_lines, split, text_lines
@@ -26,6 +26,9 @@ def find_lines(data: bytes, given: Layout) -> tuple[Lines, Layout]:
         return text_lines(texts, "\t"), layout
     encoding = given.encoding or _encoding(data)
     texts, delimiter = decode(data, encoding or "utf-8"), given.delimiter
+    is_json = texts[-1].rstrip().endswith(("}", "]"))
+    if re.match(r'\s*(\[\s*)?\{\s*"', " ".join(texts[:3])) and is_json:
+        raise ArgumentError(f"it is JSON, and not a table. {USE_PANDAS}")
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', texts[0], re.IGNORECASE):
         delimiter, texts[0] = delimiter or declared[1], ""
     if delimiter is None:

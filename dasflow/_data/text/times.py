@@ -70,7 +70,9 @@ def part_numbers(body: Body, part: str, column: int) -> np.ndarray:
 def _times(body: Body, parts: Parts, layout: Layout) -> np.ndarray:
     for column in parts.values():
         for row in np.flatnonzero(body.is_blank(column))[:1]:
-            raise ArgumentError(f"line {body.lines[row]} has values but no time.")
+            raise ArgumentError(
+                f"line {body.lines[row]} has values but no time. Check `time` and `lines`."
+            )
     local = {part: column for part, column in parts.items() if part != "zone"}
     times = _local_times(body, local, layout)
     if "zone" not in parts:
