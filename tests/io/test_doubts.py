@@ -50,6 +50,16 @@ DOUBTS = {
         list(range(8)),
         {"0": [0, NAN, 2, NAN, 4, NAN, 6, NAN], "1": [NAN, 51, NAN, 53, NAN, 55, NAN, 57]},
     ),
+    "no time at all": (
+        "a,b / 3.5,1 / 1.5,0 / 2.5,4",
+        [0, 1, 2],
+        {"a": [3.5, 1.5, 2.5], "b": [1, 0, 4]},
+    ),
+    "series in turn": (
+        "day,n,set / 1,5.5,1 / 2,6.5,1 / 0,7.5,2 / 1,8.5,2",
+        [0, 1, 2],
+        {"1": [NAN, 5.5, 6.5], "2": [7.5, 8.5, NAN]},
+    ),
     "a minimum": (
         "date,hour,min,x / 2020-01-01,0,3,8 / 2020-01-01,1,4,9",
         ["2020-01-01T00", "2020-01-01T01"],
@@ -108,7 +118,7 @@ def follow(read, text, **options):
     """Read with the first option that the error or the warning names."""
     with pytest.raises((df.ArgumentError, UserWarning)) as caught:
         read(text, **options)
-    value = r"'.*?'|\[.*?\]|\{.*?\}|\(.*?\)|-?\d+"
+    value = r"'.*?'|\[.*?\]|\{.*?\}|\(.*?\)|-?\d+|False"
     name, value = re.search(rf"set (\w+)=({value})", str(caught.value)).groups()
     return read(text, **options | {name: eval(value)})
 

@@ -42,7 +42,7 @@ def _has_repeats(times: np.ndarray, series: np.ndarray) -> bool:
     return not np.all(times[1:] > times[:-1]) and count_rows(times, series) < len(times)
 
 
-def check_time(body: Body, parts: Parts, times: np.ndarray, by: list[int]) -> None:
+def check_time(body: Body, parts: Parts, times: np.ndarray, by: list[int], merges: bool) -> None:
     """A guessed time should run one way, and have no rival if just its place spoke for it."""
     at, series, numbers = next(iter(parts.values())), series_of(body, by), as_numbers(times)
     name, own = body.names[at], as_option(body, parts)
@@ -55,17 +55,22 @@ def check_time(body: Body, parts: Parts, times: np.ndarray, by: list[int]) -> No
     if is_rising and is_likely:
         return
     if not is_rising and _has_repeats(numbers, series):
-        # Repeated times are merged or refused later. What counts is where each first comes.
+        if is_likely and not merges and body.repeats(numbers, series):
+            return  # refused later, with better advice
+        # Repeated times are merged. What counts is where each first comes.
         first = np.sort(np.unique(np.column_stack([numbers, series]), axis=0, return_index=True)[1])
         steps = steps_within(numbers[first], series[first])
     back = np.count_nonzero(steps < 0)
     turns = min(back, np.count_nonzero(steps > 0))
     rival = None if is_likely else _rival(body, at, series, steps)
-    choices = f"If it is the time, set time={own!r}. If no column is, set time=False."
+    options = [
+        f"If the guess is right, set time={own!r}.",
+        "If no column is a time, set time=False.",
+    ]
+    options = options[::-1] if turns and rival is None else options  # the likelier one first
     if rival is not None:
-        choices = (
-            f"If {rival!r} is the time, set time={rival!r}. {choices.replace('it', repr(own), 1)}"
-        )
+        options.insert(0, f"If the column {rival!r} is the time, set time={rival!r}.")
+    choices = " ".join(options)
     guess = f"{body.listed(parts.values())} was taken for the time"
     if back and not is_likely and (rival is not None or 10 * turns > len(steps)):
         raise ArgumentError(f"{guess}, but does not increase. {choices}")

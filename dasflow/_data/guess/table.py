@@ -44,7 +44,7 @@ def _with_roles(body: Body, given: Layout) -> Layout:
     merges = given.repeated is not None
     is_woven = given.by is None and check_series(body, times, others, kept, by, merges)
     if given.time is None and not is_woven:
-        check_time(body, parts, times, by)
+        check_time(body, parts, times, by, merges)
     name = body.names[next(iter(parts.values()))] if parts else ""
     return layout.but(
         time=as_option(body, parts),
