@@ -28,6 +28,10 @@ def check(data, times, columns):
         ("week,x / 202001,1 / 202013,2", "2019-12-30 2020-03-23"),
         ("week,x / 2020-01-04,1 / 2020-01-11,2", "2020-01-04 2020-01-11"),
         ("when,x / 2020-W01,1 / 2020-W02,2", "2019-12-30 2020-01-06"),
+        (
+            "t,z,x / 2020-03-08 01:45,-05:00,1 / 2020-03-08 03:00,-04:00,2",
+            "2020-03-08T06:45 2020-03-08T07",
+        ),
         ("when,x / 1974Q4,1 / 1975Q1,2", "1974-10 1975-01"),
         ("when,x / Q4 1974,1 / Q1 1975,2", "1974-10 1975-01"),
         ("when,x / 1974M12,1 / 1975M01,2", "1974-12 1975-01"),
@@ -75,6 +79,8 @@ def test_a_day_of_the_year_beside_its_month_and_day(read):
 
 def test_measurements_with_the_names_of_parts(read):
     check(read("date,hour,min,max / 2020-01-01,0,3,8"), ["2020-01-01"], {"min": [3], "max": [8]})
+    data = read("site,date,hour,min,max / A,2020-01-01,0,3,8 / B,2020-01-01,0,4,9")
+    check(data, ["2020-01-01"], {"min A": [3], "min B": [4], "max A": [8], "max B": [9]})
     check(read("year,q,x / 2000,3,8 / 2001,1,7"), [2000, 2001], {"q": [3, 1], "x": [8, 7]})
 
 
@@ -93,3 +99,10 @@ def test_a_zone_that_is_named_gives_utc(read):
 def test_a_week_that_its_year_lacks_is_refused(read):
     with pytest.raises(df.ArgumentError, match="line 3.*'epiweek' for 'week'"):
         read("YEAR,WEEK,x / 2014,52,1 / 2014,53,2")
+
+
+def test_parts_that_would_be_misread_are_named(read):
+    with pytest.raises(df.ArgumentError, match="a week and its day"):
+        read("Year,Week,Day,x / 2000,1,1,5 / 2000,1,2,6 / 2000,2,1,6")
+    with pytest.warns(UserWarning, match="hours and minutes"):
+        read("YYYYMMDD HHMMSS x / 20200101 0 1.5 / 20200101 30 2.5")

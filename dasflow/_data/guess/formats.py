@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..._errors import warn
-from ..layout import Layout
+from ..layout import USE_PANDAS, Layout
 from ..text.body import Body
 from ..text.cells import tidy
 from ..text.dates import YEAR_LAST
@@ -19,6 +19,8 @@ _MARKED = {r"(?i).*Q[1-4]|Q[1-4].*": "quarter", r"(?i).*W\d\d?": "week", r"\d{4}
 
 def find_format(body: Body, parts: Parts, layout: Layout) -> Layout:
     """With `date_format` and `dayfirst`, where the column needs them."""
+    if "clock" in parts and layout.date_format is None:
+        _check_seconds(body, parts["clock"])
     if layout.date_format is not None or "date" not in parts:
         return layout
     column = parts["date"]
@@ -37,6 +39,14 @@ def find_ages(times: np.ndarray, name: str, ages: bool | None) -> bool | None:
         )
         return False
     return ages
+
+
+def _check_seconds(body: Body, column: int) -> None:
+    """Without its leading zeros, 000030 reads as half past midnight."""
+    if body.names[column].lower().endswith("ss") and body.is_numeric(column):
+        longest = max(len(cell.text) for cell in body.cells(column)[0])
+        if longest <= 4 and body.numbers(column).any():
+            warn(f"{body.names[column]!r} was read as hours and minutes. {USE_PANDAS}")
 
 
 def _date_format(body: Body, column: int, has_hours: bool) -> str | None:

@@ -110,7 +110,7 @@ def _counted(body: Body, at: int) -> Parts | None:
     if len(parts) == 1:
         return None
     steps = np.diff(np.lexsort([body.numbers(k) for k in parts.values()][::-1]))
-    return parts if np.mean(np.abs(steps) == 1) > 0.9 else None
+    return parts if steps.size and np.mean(np.abs(steps) == 1) > 0.9 else None
 
 
 def _until_rows_differ(body: Body, parts: Parts) -> Parts:
@@ -168,10 +168,10 @@ def _is_needed(body: Body, column: int, part: str, parts: Parts, taken: list[int
     if part in PERIODS[1:] or (part == "month" and not is_a(name, part)):
         is_clear = name not in _UNCLEAR and (not is_period(name) or " " not in name)
         return column not in taken and (is_clear or _repeats(body, parts))
-    if name == "min" and not _repeats(body, parts):
-        if column in taken or "max" in map(plain, body.names):
+    if name == "min":
+        if _is_minimum(body, column) or (column in taken and not _repeats(body, parts)):
             return False
-        if body.codes(column).any():
+        if body.codes(column).any() and not _repeats(body, parts):
             _warn_of_part(body, column, part, parts)
     if body.has_clock(column) and not _is_own_clock(body, column, list(parts.values())):
         _warn_of_part(body, column, part, parts)
@@ -181,6 +181,11 @@ def _is_needed(body: Body, column: int, part: str, parts: Parts, taken: list[int
     if is_clear and (column not in taken or "date" not in parts):
         return True
     return plain(body.names[next(iter(parts.values()))]) == "yyyy" or _repeats(body, parts)
+
+
+def _is_minimum(body: Body, column: int) -> bool:
+    tops = (k for k, name in enumerate(body.names) if plain(name) == "max" and body.is_numeric(k))
+    return any(not np.any(body.numbers(column) > body.numbers(k)) for k in tops)
 
 
 def _warn_of_part(body: Body, column: int, part: str, parts: Parts) -> None:
@@ -222,7 +227,10 @@ def _with_month(body: Body, parts: Parts) -> Parts:
     if day is None or not is_a(body.names[day], "day") or not fits(body, day, "day"):
         return parts
     free = [k for k in range(len(body.names)) if k not in parts.values()]
-    for month in (k for k in free if fits(body, k, "month")):
+    weeks = [k for k in free if is_a(body.names[k], "week") and body.codes(k).any()]
+    if weeks and body.numbers(day).max() <= 7:
+        raise ArgumentError(f"a week and its day make no date here. {USE_PANDAS}")
+    for month in (k for k in free if fits(body, k, "month") and not is_period(body.names[k])):
         rest = {part: k for part, k in parts.items() if part not in ("year", "day_of_year")}
         other = {"year": parts["year"], "month": month, "day": day} | rest
         if min(day, parts["year"]) < month < max(day, parts["year"]):
@@ -239,7 +247,9 @@ def _with_zone(body: Body, parts: Parts, taken: list[int]) -> Parts:
     """Times in one zone stay as they are written. Those in several agree only in UTC."""
     has_hours = {"clock", "hour"} & set(parts) or ":" in body.first(min(parts.values())).text
     for k in range(len(body.names)) if has_hours else ():
-        if k not in taken and body.first(k).text in ZONES and body.codes(k).any():
+        text = body.first(k).text
+        is_zone = text in ZONES or re.fullmatch(r"[-+][01]\d:(00|30|45)", text)
+        if is_zone and k not in taken and body.codes(k).any():
             return parts | {"zone": k}
     return parts
 
