@@ -94,7 +94,7 @@ def _outsized(values: np.ndarray, distinct: np.ndarray) -> list[float]:
     by_size = distinct[np.argsort(-np.abs(distinct))]
     for count in range(min(3, len(by_size) - 2), 0, -1):
         wild, rest = by_size[:count], by_size[count:]
-        if abs(wild[-1]) > 20 * abs(rest[0]):
+        if abs(wild[-1]) > 20 * abs(rest[0]) and (abs(wild[-1]) >= 99 or wild[-1] < 0):
             return [
                 _plain(x)
                 for x in wild

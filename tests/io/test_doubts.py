@@ -80,6 +80,12 @@ DOUBTS = {
         ["2020-01-01T06:30", "2020-01-02T18"],
         {"x": [1, 2]},
     ),
+    "a padded clock on two days": (
+        "Data;Hora;x / 2020-01-01;0000;1 / 2020-01-01;0100;2 / "
+        "2020-01-02;0000;3 / 2020-01-02;0100;4",
+        ["2020-01-01T00", "2020-01-01T01", "2020-01-02T00", "2020-01-02T01"],
+        {"x": [1, 2, 3, 4]},
+    ),
     "a bare clock": (
         "Data;Hora;x / 2020/01/01;0;1 / 2020/01/01;100;2 / 2020/01/01;200;3",
         ["2020-01-01T00", "2020-01-01T01", "2020-01-01T02"],
@@ -141,6 +147,11 @@ def test_advice_on_codes_keeps_those_given(read):
     assert read("t,x / 1,2.1 / 2,-7999 / 3,1.9", missing={"x": []}).values[1] == -7999
 
 
+def test_series_are_named_though_the_columns_are_chosen(read):
+    text = "t,bird,x / 1,a,0.5 / 2,b,50 / 3,a,0.6 / 4,b,51"
+    assert follow(read, text, columns="x").names == ("a", "b")
+
+
 def test_a_time_that_does_not_run_one_way(read):
     with pytest.raises(df.ArgumentError, match="does not increase.*time=False"):
         read("a,b / 3.5,1 / 1.5,0 / 2.5,4")
@@ -162,10 +173,12 @@ def test_numbers_are_not_dropped_for_their_name_in_silence(read, name):
     [
         "year,pentad,x / "
         + rows("{},{},1.{}", [(y, k, k) for y in (2000, 2001) for k in range(1, 74)]),
+        "Year,Month,Week,x / 2000,1,1,5 / 2000,1,2,6",
+        "Date;Time;x / 13/03/2004;18.25;1 / 13/03/2004;19.00;2",
         "t,x / " + rows("{},{}A{}", [(k, 1974, k) for k in range(20)]),
     ],
 )
 def test_no_option_is_offered_that_gives_a_wrong_table(read, text):
     with pytest.raises(df.ArgumentError) as caught:
         read(text)
-    assert not re.search("by=|time=|`missing`", str(caught.value))
+    assert not re.search("by=|time=|`missing`|`repeated`", str(caught.value))

@@ -177,6 +177,8 @@ def test_what_cannot_be_followed_is_refused(read, text, options, message):
 def test_a_short_header_is_not_passed_over(read):
     with pytest.warns(UserWarning, match="a name too few"):
         read("t,a / 1,5,6 / 2,8,9")
+    with pytest.warns(UserWarning, match="2 names for 4 columns"):
+        read("a b / 1 2 7 4 / 2 3 4 5")
     text = "t,a / 1,5,6,7,1 / 2,8,9,3,0"
     with pytest.warns(UserWarning, match="2 names for 5 columns"):
         read(text)

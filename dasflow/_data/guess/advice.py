@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._errors import ArgumentError
-from ..layout import NEXT_PARTS, Layout, as_list
+from ..layout import NEXT_PARTS, USE_PANDAS, Layout, as_list
 from ..tables import pick
 from ..text.body import Body, count_rows
 from ..text.table import are_years
 from ..text.times import Parts, parts_of, read_times
 from .checks import as_numbers, runs_one_way, series_of, steps_within
-from .names import is_flag, is_of_time, is_period
-from .time_columns import as_option, fits
+from .names import is_a, is_flag, is_of_time, is_period
+from .time_columns import as_option, fits, is_padded_clock
 
 
 def advice(body: Body, layout: Layout) -> str | None:
@@ -32,7 +32,13 @@ def advice(body: Body, layout: Layout) -> str | None:
                 f"by={columns if by else columns[0]!r}."
             )
             break
-    return " ".join(options) or _first_table(body, as_numbers(times), series)
+    if found := " ".join(options) or _first_table(body, as_numbers(times), series):
+        return found
+    # To merge the rows would lose a part of their time.
+    for k in (k for k in free if is_of_time(body.names[k]) or is_period(body.names[k])):
+        if count_rows(times, series, body.codes(k)) > count_rows(times, series):
+            return f"If {body.option(k)!r} is a part of the time, name it in `time`. {USE_PANDAS}"
+    return None
 
 
 def _names_series(
@@ -46,7 +52,12 @@ def _names_series(
     # A measurement with few values may tell the rows apart by chance, but leaves its columns bare.
     is_filled = body.is_text(column) or 4 * len(body) > count * count_rows(times, series)
     is_apart = count_rows(times, series, codes) == len(body)
-    return recurs and is_filled and is_apart and not (is_time and count > 6)
+    return (
+        recurs
+        and is_filled
+        and is_apart
+        and not (is_time and (count > 6 or is_padded_clock(body, column)))
+    )
 
 
 def _finer_time(
@@ -70,7 +81,8 @@ def _finer_time(
         return None
     unevenness, _, best = min(found)
     # Parts that fill little of their year or day are something else, such as depths or pentads.
-    return best if unevenness < 3 or len(best) > 2 and "year" in best else None
+    is_clock = "clock" in best and is_padded_clock(body, best["clock"])
+    return best if unevenness < 3 or is_clock or (len(best) > 2 and "year" in best) else None
 
 
 def _longer(body: Body, parts: Parts) -> Iterator[Parts]:
@@ -81,7 +93,9 @@ def _longer(body: Body, parts: Parts) -> Iterator[Parts]:
     for column in (k for k in beside if 0 <= k < len(body.names)):
         is_whole = not body.is_numeric(column) or not np.any(body.numbers(column) % 1)
         for part in choices if is_whole and len(parts) + 1 < len(body.names) else ():
-            if fits(body, column, part):
+            is_other = is_period(body.names[column]) and not is_a(body.names[column], part)
+            is_other |= part != "clock" and is_padded_clock(body, column)
+            if not is_other and fits(body, column, part):
                 yield parts | {part: column}
                 yield from _longer(body, parts | {part: column})
 

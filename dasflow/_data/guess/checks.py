@@ -10,7 +10,7 @@ from ..text.body import Body, count_rows
 from ..text.table import are_years
 from ..text.times import Parts
 from .names import is_a, is_flag, is_of_time
-from .time_columns import as_option, fits
+from .time_columns import as_option, is_padded_clock
 
 
 def as_numbers(times: np.ndarray) -> np.ndarray:
@@ -109,18 +109,15 @@ def _rival(body: Body, at: int, series: np.ndarray, own: np.ndarray) -> str | in
 
 
 def _check_next_column(body: Body, parts: Parts, times: np.ndarray) -> None:
-    """No measurement is padded with zeros to four or six digits, but a time of day is."""
+    """A time of day may follow the date, though the rows differ without it."""
     column = max(parts.values()) + 1
     is_daily = list(parts)[-1] in ("date", "day", "day_of_year") and times.dtype.kind == "M"
     if not is_daily or column >= len(body.names):
         return
-    text = body.first(column).text
-    if text.isdigit() and len(text) in (4, 6) and np.all(times == times.astype("datetime64[D]")):
-        texts = [cell.text for cell in body.cells(column)[0]]
-        is_padded = min(texts) < "1" and {len(each) for each in texts} == {len(text)}
-        if is_padded and fits(body, column, "clock") and not body.repeats(times):
-            option = as_option(body, parts | {"clock": column})
-            warn(f"If {body.option(column)!r} is the time of day, set time={option}.")
+    is_bare = is_padded_clock(body, column) and np.all(times == times.astype("datetime64[D]"))
+    if is_bare and not body.repeats(times):
+        option = as_option(body, parts | {"clock": column})
+        warn(f"If {body.option(column)!r} is the time of day, set time={option}.")
 
 
 def check_series(
@@ -137,7 +134,9 @@ def check_series(
         is_identifier = is_a(name, "identifier") or is_a(name, "station")
         restarts = not is_ordered and runs_one_way(numbers, finer) and 3 * finer.max() < len(body)
         measured = [j for j in kept if j != k and body.is_numeric(j)][:20]
-        is_enough = is_identifier or len(body) > finer.max() + 5  # to rule out chance
+        is_enough = (
+            is_identifier or k not in kept or len(body) > finer.max() + 5
+        )  # to rule out chance
         is_woven = is_enough and (restarts or _zigzags(body, measured, series, finer))
         if is_woven or is_identifier:
             option = [body.option(j) for j in (*by, k)]

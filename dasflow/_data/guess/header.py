@@ -100,7 +100,8 @@ def _names_by_numbers(records: list[Row], is_timeless: bool) -> bool:
 
 def _warn_of_short(row: Row, record: Row, delimiter: str) -> None:
     is_words = not any(is_value(cell.text) for cell in row)
-    if is_words and filled_width(row) > 1 and (delimiter != WHITESPACE or time_names(row)):
+    is_likely = delimiter != WHITESPACE or time_names(row) or row[0].line + 1 == record[0].line
+    if is_words and filled_width(row) > 1 and is_likely:
         warn(
             f"Line {row[0].line} has {filled_width(row)} names for {filled_width(record)} columns, "
             "so it was not taken for the header. Give `names`, or set header=False."

@@ -55,6 +55,16 @@ def fits(body: Body, column: int, part: str) -> bool:
     return True
 
 
+def is_padded_clock(body: Body, column: int) -> bool:
+    """No measurement is padded with zeros to four or six digits, but a time of day is."""
+    text = body.first(column).text
+    if not text.isdigit() or len(text) not in (4, 6):
+        return False
+    texts = [cell.text for cell in body.cells(column)[0]]
+    is_padded = min(texts) < "1" and {len(each) for each in texts} == {len(text)}
+    return is_padded and fits(body, column, "clock")
+
+
 def _guessed(body: Body, taken: list[int]) -> Parts:
     every = range(len(body.names))
     named = [k for k in every if TIME_NAME.fullmatch(body.names[k])]
