@@ -152,6 +152,11 @@ def test_series_are_named_though_the_columns_are_chosen(read):
     assert follow(read, text, columns="x").names == ("a", "b")
 
 
+def test_rows_numbered_at_each_station_are_no_series(read):
+    text = ",t,site,x / " + rows("{0},{0},{1},1.{0}", [(k, s) for s in "AB" for k in range(6)])
+    assert read(text).names == ("A", "B")
+
+
 def test_a_time_that_does_not_run_one_way(read):
     with pytest.raises(df.ArgumentError, match="does not increase.*time=False"):
         read("a,b / 3.5,1 / 1.5,0 / 2.5,4")

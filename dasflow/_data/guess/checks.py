@@ -163,7 +163,8 @@ def _may_name_series(body: Body, column: int, series: np.ndarray) -> bool:
     elif not body.is_text(column):
         return False
     codes = body.codes(column)
-    return 3 * (codes.max() + 1) <= 2 * len(body) and bool(steps_within(codes, series).any())
+    recurs = 3 * count_rows(codes, series) <= 2 * len(body)
+    return recurs and bool(steps_within(codes, series).any())
 
 
 def _zigzags(body: Body, columns: list[int], series: np.ndarray, finer: np.ndarray) -> bool:
