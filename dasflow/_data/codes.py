@@ -28,8 +28,10 @@ def warn_of_codes(
     values: np.ndarray, names: Sequence[str], missing: Callable[[str], list[str]], sure: set[str]
 ) -> None:
     """Name the values that look like codes, in all columns but the `sure` ones."""
-    columns = dict(zip(names, values.T, strict=True))
-    suspects = {k: _suspects(x[np.isfinite(x)]) for k, x in columns.items() if k not in sure}
+    columns = [pair for pair in zip(names, values.T, strict=True) if pair[0] not in sure]
+    suspects: dict[str, list[float]] = {}
+    for name, column in columns:  # names may repeat
+        suspects.setdefault(name, []).extend(_suspects(column[np.isfinite(column)]))
     codes = list(dict.fromkeys(code for found in suspects.values() for code in found))
     if not codes:
         return
@@ -41,7 +43,9 @@ def warn_of_codes(
         not sure
         and all(given[name] == given[names[0]] for name in names)
         and (all(code < -9 for code in codes) or len(names) > 20)
-        and not any(_is_usual(columns[k], x) for k in names for x in codes if x not in by_name[k])
+        and not any(
+            _is_usual(column, x) for k, column in columns for x in codes if x not in by_name[k]
+        )
     )
     option: object = {name: _short(each) for name, each in by_name.items() if each or name in sure}
     if is_everywhere:

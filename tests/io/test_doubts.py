@@ -147,6 +147,10 @@ def test_advice_on_codes_keeps_those_given(read):
     assert read("t,x / 1,2.1 / 2,-7999 / 3,1.9", missing={"x": []}).values[1] == -7999
 
 
+def test_a_code_is_found_under_a_name_that_repeats(read):
+    assert_array_equal(follow(read, "t,x,x / 1,-999,2 / 2,3,4").values, [[NAN, 2], [3, 4]])
+
+
 def test_series_are_named_though_the_columns_are_chosen(read):
     text = "t,bird,x / 1,a,0.5 / 2,b,50 / 3,a,0.6 / 4,b,51"
     assert follow(read, text, columns="x").names == ("a", "b")
