@@ -12,7 +12,6 @@ import numpy as np
 
 from ..._errors import ArgumentError
 from ..layout import Layout
-from .aligned import aligned
 from .cells import (
     CLOCK,
     FLAGS,
@@ -28,8 +27,8 @@ from .cells import (
     to_number,
 )
 from .lines import WHITESPACE, WORD, Lines, filled_width, names_in, split
+from .records import aligned, is_note, record_lines
 
-_DIGIT = re.compile(r"\d")
 _SPELLINGS = sorted(
     {case(text) for text in MISSING for case in (str, str.upper, str.title)} | {"NaN"}
 )
@@ -48,7 +47,7 @@ class Body:
     def __init__(self, lines: Lines, layout: Layout):
         self._delimiter, self._flags = lines.delimiter, FLAGS + (layout.flags or "")
         self._decimal, self._counts_rows = layout.decimal or ".", layout.time is False
-        kept = _records(lines, layout)
+        kept = record_lines(lines, layout)
         self._texts, self.lines = list(kept.values()), np.fromiter(kept, int)
         first = list(itertools.islice(split(kept.items(), self._delimiter), 20))
         if not first:
@@ -251,7 +250,7 @@ class Body:
             if values.dtype.kind in "fiu" and not has_number.all():
                 has_number |= values.notna().to_numpy()
         unclear = np.flatnonzero(~has_number).tolist()
-        notes = [k for k in unclear if _is_note(sum(self._rows([k]), []), self._counts_rows)]
+        notes = [k for k in unclear if is_note(sum(self._rows([k]), []), self._counts_rows)]
         self._replace_lines(dict.fromkeys(notes))
 
     def _join_quoted_lines(self) -> None:
@@ -278,7 +277,7 @@ class Body:
     def _headless_width(self, first: list[Row]) -> int:
         if self._delimiter != WHITESPACE:
             return self._width
-        rows = (row for row in first if not _is_note(row, self._counts_rows))
+        rows = (row for row in first if not is_note(row, self._counts_rows))
         places = (k for row in rows for k, c in enumerate(row) if is_data(c.text.rstrip(FLAGS)))
         return 1 + max(places, default=0)
 
@@ -304,34 +303,6 @@ class Body:
                 "header is short, give `names`. If the table ends sooner, give `lines`."
             )
         self._replace_lines(filled)
-
-
-def _records(lines: Lines, layout: Layout) -> dict[int, str]:
-    """The layout's lines, less comments and those without a digit."""
-    first, last = layout.lines
-    kept = lines.plain.copy()
-    end = max(next(reversed(kept), 0), next(reversed(lines.empty), 0))
-    for number in itertools.chain(range(min(first, end + 1)), range((last or end) + 1, end + 1)):
-        kept.pop(number, None)
-    if layout.time is False and kept:
-        # Where the rows count the time, an empty one is a gap. In one column, so is a blank line.
-        is_single = all(len(lines.row(k)) == 1 for k in itertools.islice(kept, 20))
-        gaps = {
-            k: "NA"
-            for k, text in lines.empty.items()
-            if first <= k <= (last or next(reversed(kept))) and (is_single or text.strip(" "))
-        }
-        return dict(sorted((kept | gaps).items()))
-    for number in lines.worded:
-        if not _DIGIT.search(kept.get(number, "0")) and kept[number].count('"') % 2 == 0:
-            del kept[number]
-    return kept
-
-
-def _is_note(row: Row, counts_rows: bool) -> bool:
-    is_gap = counts_rows and (not row or any(c.text and is_missing(c.text) for c in row))
-    is_gap |= counts_rows and len(row) > 1 and not row[-1].text
-    return not is_gap and not any(is_value(cell.text.rstrip(FLAGS)) for cell in row)
 
 
 def _read_quietly(file: io.BytesIO, **options: Any) -> Any:
