@@ -151,6 +151,17 @@ def test_a_code_is_found_under_a_name_that_repeats(read):
     assert_array_equal(follow(read, "t,x,x / 1,-999,2 / 2,3,4").values, [[NAN, 2], [3, 4]])
 
 
+def test_a_header_of_years_is_not_offered_as_missing(read):
+    data = follow(
+        read,
+        "Ort,Tag,1978,1979 / A,1,14.2,14.3 / A,2,14.1,14.4",
+        time=False,
+        by=False,
+        columns=[1, 2, 3],
+    )
+    check(data, [0, 1], {"Tag": [1, 2], "1978": [14.2, 14.1], "1979": [14.3, 14.4]})
+
+
 def test_series_are_named_though_the_columns_are_chosen(read):
     text = "t,bird,x / 1,a,0.5 / 2,b,50 / 3,a,0.6 / 4,b,51"
     assert follow(read, text, columns="x").names == ("a", "b")

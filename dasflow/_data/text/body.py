@@ -180,6 +180,11 @@ class Body:
             try:
                 numbers.append(np.nan if cell.text in missing else to_number(cell, self._decimal))
             except ArgumentError:
+                if cell.line == self.lines[0] and not any(self.names) and cell.text[0].isalpha():
+                    raise cell.error(
+                        f"is not a number. If that line names the columns, set header={cell.line}. "
+                        "If the cell holds no value, add it to `missing`."
+                    ) from None
                 # Text that differs from row to row is neither a flag nor a code for no value.
                 if len({re.sub(r"^[<>]? ?[-+]?[\d.,]+", "", c.text) for c in cells}) > 12 or (
                     is_date(cell.text) or CLOCK.fullmatch(cell.text)
