@@ -13,7 +13,8 @@ import dasflow as df
 
 NAN = np.nan
 MONTHS = "Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec"
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Older matplotlib meets warnings from pyparsing as it is imported.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*deprecated - use")
 
 
 def check(data, times, columns):
