@@ -27,7 +27,7 @@ from ..._model.flat import FlatModel
 from ..._model.model import dtype_of, period_of
 from ..._numerics.keys import fold_in, split_key
 from ..._timeline.timeline import Timeline
-from .safeguards import mended
+from .mending import mended
 from .screening import ROBUST, screened
 
 # A cycle holds about this many copies of the filter's state.

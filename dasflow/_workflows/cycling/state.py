@@ -1,4 +1,8 @@
-"""Where a run stands: the filter's own state, its time, and all else that the next cycle needs."""
+"""Where a run stands: the filter's own state, its time, and all else that the next cycle needs.
+
+A `RunState` holds the filter's estimate, the clocks, and a `Cursor` with what only a kernel needs
+between two calls. Inside compiled code, a cycle works on a `Carry` of the estimate and the status.
+"""
 
 from typing import Any, NamedTuple
 
@@ -129,7 +133,7 @@ def clocks_of(state: RunState, lag: int, origin: tuple[int, int] | None) -> Floa
     return state._clock.reshape(-1, 3)
 
 
-def fitting(estimate: Any, filter: Filter, model: FlatModel, key: PRNGKeyArray) -> Any:
+def checked_estimate(estimate: Any, filter: Filter, model: FlatModel, key: PRNGKeyArray) -> Any:
     """A given estimate, once it is known to have the form that this filter and model need."""
     fresh = first_estimate.shapes(filter, model, key)
     estimate = _like(fresh, estimate)

@@ -26,7 +26,7 @@ from ..cycling.state import RunState, state_at_rest
 from .arguments import check_pair, key_for, largest_side
 from .blocks import blocks_of, joined
 from .cycles import Cycles, make_cycles
-from .driver import Keep, Loop, loop_from, run_cycles
+from .driver import Loop, LoopOptions, loop_from, run_cycles
 from .failures import finished
 from .keeping import TOO_LARGE, Save, numbers_kept, recorded_save
 from .preparing import prepared
@@ -119,7 +119,7 @@ def run_record(
     model: Model,
     record: Record,
     key: PRNGKeyArray | None,
-    keep: Keep,
+    keep: LoopOptions,
     state: RunState | None = None,
 ) -> Result:
     """`assimilate` on a record, with flat states and without raising if the run fails."""
@@ -127,21 +127,22 @@ def run_record(
     flat, key = flat_model(model, record.inputs), key_for(filter, key)
     filter = prepared(filter, model, [record], is_fixed=True)
     keep = keep._replace(save=recorded_save(keep.save, filter, flat, key))
-    numbers = _numbers_in_a_cycle(filter, flat, cycles, keep.save)
+    size_per_cycle = _numbers_in_a_cycle(filter, flat, cycles, keep.save)
     take_errors()  # those of earlier runs
 
     with one_blas_thread(largest_side(filter, model)):
         estimate = first_estimate(filter, flat, key) if state is None else flat_of(state.estimate)
         loop = loop_from(estimate)
-        parts: list[dict[str, Any]] = []
-        is_whole = _must_run_whole(flat, cycles, estimate, keep)
-        for block, count in [(cycles, None)] if is_whole else blocks_of(cycles, keep.save, numbers):
-            loop, fields = run_cycles(filter, flat, loop, block, key, keep, count)
-            if count is not None and not parts:  # a user's `fn` shows its size only now
-                needed = bytes_of(fields) * cycles.numbers.size / block.numbers.size
-                check_memory(needed, "The result", TOO_LARGE)
-            parts.append(fields)
-        if count is not None:
+        if _must_run_whole(flat, cycles, estimate, keep):
+            loop, fields = run_cycles(filter, flat, loop, cycles, key, keep, None)
+        else:
+            parts: list[dict[str, Any]] = []
+            for block, count in blocks_of(cycles, keep.save, size_per_cycle):
+                loop, part = run_cycles(filter, flat, loop, block, key, keep, count)
+                if not parts:  # a user's `fn` shows its size only now
+                    needed = bytes_of(part) * cycles.numbers.size / block.numbers.size
+                    check_memory(needed, "The result", TOO_LARGE)
+                parts.append(part)
             fields = joined(parts, cycles.numbers.size, keep.save.every)
         jax.block_until_ready(fields)
 
@@ -153,8 +154,10 @@ def run_record(
     return _as_result(loop, fields, cycles, clocks, model, record, keep.save)
 
 
-def _must_run_whole(model: FlatModel, cycles: Cycles, estimate: Any, keep: Keep) -> bool:
-    """Whether the record cannot be cut into blocks and joined again on the host."""
+def _must_run_whole(model: FlatModel, cycles: Cycles, estimate: Any, keep: LoopOptions) -> bool:
+    """Whether the record cannot, or should not, be cut into blocks and joined on the host."""
+    if cycles.numbers.size == 1 and cycles.timeline.table is None:
+        return True  # online use, where joining would cost the most
     is_split = model.sharding is not None or not isinstance(cycles.values, np.ndarray)
     return is_tracing() or is_split or keep.progress or isinstance(estimate, dict)
 
@@ -199,7 +202,11 @@ def _as_result(
     )
 
 
-def _keep(save: Save | None = None, window: int | None = None, progress: bool = False) -> Keep:
+def _keep(
+    save: Save | None = None, window: int | None = None, progress: bool = False
+) -> LoopOptions:
     """From the arguments of `assimilate`."""
-    save = Keep().save if save is None else instance(save, "save", Save, "Save(states=True)")
-    return Keep(save, None, None if window is None else size(window, "window"), bool(progress))
+    save = LoopOptions().save if save is None else instance(save, "save", Save, "Save(states=True)")
+    return LoopOptions(
+        save, None, None if window is None else size(window, "window"), bool(progress)
+    )

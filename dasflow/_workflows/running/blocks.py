@@ -17,9 +17,6 @@ _NUMBERS, _MOST_CYCLES = 2**16, 256
 def blocks_of(cycles: Cycles, save: Save, numbers: int) -> Iterator[tuple[Cycles, Any]]:
     """Known cycles, which keep so many `numbers` each, as padded blocks and their true lengths."""
     total, table = cycles.numbers.size, cycles.timeline.table
-    if total == 1 and table is None:  # online use, where joining would cost the most
-        yield cycles, None
-        return
     size = save.every * max(min(_NUMBERS // numbers, _MOST_CYCLES) // save.every, 1)
     if table is not None:  # tables of similar lengths share code too
         table = jax.tree.map(lambda x: _padded(x, 0, 1 << (len(x) - 1).bit_length()), table)

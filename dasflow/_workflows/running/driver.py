@@ -19,14 +19,14 @@ from ..._model.model import blank_state, dtype_of, period_of
 from ..._numerics.angles import nearest_turn
 from ..cycling.cycle import Carry, StepInfo, cycle, cycle_keys, spare_key, starting_from
 from ..cycling.screening import ROBUST
-from ..cycling.state import fitting
+from ..cycling.state import checked_estimate
 from .cycles import Cycles
 from .keeping import TOO_LARGE, Save, kept_of_forecast, kept_of_state
 from .objectives import Cycle, Objective
 from .progress import report_cycle
 
 
-class Keep(NamedTuple):
+class LoopOptions(NamedTuple):
     """What a loop does beside the cycles.
 
     Attributes:
@@ -61,14 +61,14 @@ def run_cycles(
     start: Loop,
     cycles: Cycles,
     key: PRNGKeyArray,
-    keep: Keep,
+    keep: LoopOptions,
     count: Int[Array, ""] | None,
 ) -> tuple[Loop, dict[str, Any]]:
     """Scan the cycles. Returns where the loop ended, and the fields of the `Result`.
 
     With a `count`, only so many run, and there is no reverse mode.
     """
-    estimate = fitting(start.carry.estimate, filter, model, key)
+    estimate = checked_estimate(start.carry.estimate, filter, model, key)
     filter, cycles = cast((filter, cycles), dtype_of(model))
     save, table, total = keep.save, cycles.timeline.table, cycles.numbers.size
     if cycles.timeline.sites is None:

@@ -36,8 +36,9 @@ from ..._timeline.input_labels import Header
 from ..._timeline.inputs import header_of, in_order, row_in_order
 from ..._timeline.interval import step_length
 from ..._timeline.pace import Pace, pace_of
-from ..cycling import stepping
+from ..cycling import kernel_steps
 from ..cycling.cycle import StepInfo, first_estimate
+from ..cycling.kernel_steps import Call, When
 from ..cycling.state import (
     RunState,
     clocks_of,
@@ -46,7 +47,6 @@ from ..cycling.state import (
     in_structure,
     state_at_rest,
 )
-from ..cycling.stepping import Call, When
 from .arguments import check_pair, key_for, largest_side
 from .preparing import prepared_for
 from .shaped import entries_of, flat_row
@@ -167,7 +167,7 @@ class FilterKernel(eqx.Module):
             u: an input to hold from `state.time` to `t`, in place of the model's `Inputs`.
         """
         call, state = self._call(state, key, u), in_own_precision(state)
-        new, info = stepping.step(call, state, self._when(state, t, call), self._row(y, call))
+        new, info = kernel_steps.step(call, state, self._when(state, t, call), self._row(y, call))
         self._check_time(state, new, t)
         return new, info
 
@@ -176,7 +176,7 @@ class FilterKernel(eqx.Module):
     ) -> RunState:
         """The state at the time `t`, with no observation. The arguments are those of `step`."""
         call, state = self._call(state, key, u), in_own_precision(state)
-        new = stepping.forecast(call, state, self._when(state, t, call))
+        new = kernel_steps.forecast(call, state, self._when(state, t, call))
         self._check_time(state, new, t)
         return new
 
@@ -189,7 +189,7 @@ class FilterKernel(eqx.Module):
         if the filter runs the model again, as `LookBack` does.
         """
         call, state = self._call(state, key, u), in_own_precision(state)
-        return stepping.analyse(call, state, self._row(y, call))
+        return kernel_steps.analyse(call, state, self._row(y, call))
 
     def _flat(self, u: Array | None) -> FlatModel:
         if isinstance(self._model, FlatModel):

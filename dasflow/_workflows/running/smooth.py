@@ -17,7 +17,7 @@ from ..._timeline.inputs import Inputs
 from .arguments import check_pair, key_for
 from .assimilate import run_record
 from .cycles import make_cycles
-from .driver import Keep
+from .driver import LoopOptions
 from .failures import finished
 from .keeping import Save
 from .record import as_record
@@ -60,7 +60,9 @@ def smooth(
     check_pair(filter, model)
     record, key = as_record(model, ts, ys, inputs=inputs), key_for(filter, key)
     smoother = filter._make_smoother(lag)
-    keep = Keep(Save(states=smoother.keeps_states, fn=smoother.kept), progress=bool(progress))
+    keep = LoopOptions(
+        Save(states=smoother.keeps_states, fn=smoother.kept), progress=bool(progress)
+    )
     result = run_record(smoother, model, record, key, keep)
     kept = result.states if smoother.keeps_states else result.custom
     run = Forward(result.mean, result.variance, kept, result.failed_at, period=period_of(model))

@@ -20,7 +20,7 @@ from ..._numerics.keys import fold_in, split_key
 from ..._timeline.timeline import Timeline
 from ..cycling.cycle import first_estimate
 from ..running.cycles import Cycles, in_one_structure, make_cycles
-from ..running.driver import Keep, loop_from, run_cycles
+from ..running.driver import LoopOptions, loop_from, run_cycles
 from ..running.objectives import Objective
 from ..running.own_scores import scores_for
 from ..running.preparing import prepared
@@ -136,7 +136,10 @@ def one_run(shared: Shared, index: Int[Array, ""]) -> dict[str, Array]:
         truth, ys = draw_twin(source, timeline, data_key, shared.initial)
         # A twin that blew up must fail, not pass for missing data.
         cycles = replace(cycles, values=jnp.where(jnp.isfinite(ys), ys, jnp.inf), truth=truth)
-    start, keep = loop_from(first_estimate(filter, model, key)), Keep(scores=shared.objectives)
+    start, keep = (
+        loop_from(first_estimate(filter, model, key)),
+        LoopOptions(scores=shared.objectives),
+    )
     end, fields = run_cycles(filter, model, start, cycles, key, keep, None)
     log_likelihood = jnp.sum(fields["log_likelihoods"][shared.burn_in :])
     return {

@@ -22,7 +22,7 @@ from ..._timeline.clock import from_clock
 from ..cycling.cycle import first_estimate
 from ..running.arguments import check_burn_in, check_pair, key_for, largest_side
 from ..running.cycles import Cycles, make_cycles
-from ..running.driver import Keep, Loop, loop_from, run_cycles
+from ..running.driver import Loop, LoopOptions, loop_from, run_cycles
 from ..running.objectives import LOSSES, Objective, objective_of
 from ..running.own_scores import scores_for
 from ..running.preparing import prepared
@@ -192,7 +192,7 @@ def _window_loss(
     )
     # The last window is filled up with copies of the last cycle, which count for nothing.
     part = run.cycles.map_rows(lambda x: jnp.asarray(x)[jnp.minimum(positions, total - 1)])
-    keep = Keep(scores={"loss": run.objective})
+    keep = LoopOptions(scores={"loss": run.objective})
     end, fields = run_cycles(filter, model, start, part, run.key, keep, None)
     counts = (positions >= burn_in) & (positions < total)
     value = jnp.sum(jnp.where(counts, fields["scores"]["loss"], 0)) / (total - burn_in)

@@ -16,7 +16,7 @@ from ..._model.model import Model
 from ..paths.lookup import Setup
 from ..running.arguments import check_pair
 from ..running.assimilate import run_record
-from ..running.driver import Keep
+from ..running.driver import LoopOptions
 from ..running.failures import finished
 from ..running.objectives import Objective
 from ..running.progress import progress_bar
@@ -115,7 +115,7 @@ def tune(
     loss, gradient = _first_gradient(function, optimiser, steps)
     if not np.isfinite(loss):
         for run, record in zip(runs, records * repeats, strict=True):
-            finished(run_record(*given, record, run.key, Keep()), given.filter)
+            finished(run_record(*given, record, run.key, LoopOptions()), given.filter)
         raise RunError("`objective` or a prior is not finite at the starting values.")
     if not is_likelihood and loss != 0:
         function.unit, loss = function.unit * abs(loss) / cycles, np.sign(loss) * cycles

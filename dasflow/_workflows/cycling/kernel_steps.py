@@ -25,7 +25,7 @@ from .cycle import (
     measurement_of,
     unless_failed,
 )
-from .state import Cursor, RunState, cursor_of, fitting, in_structure
+from .state import Cursor, RunState, checked_estimate, cursor_of, in_structure
 
 
 class Call(NamedTuple):
@@ -87,7 +87,10 @@ def analyse(call: Call, state: RunState, y: Float[Array, " obs"]) -> tuple[RunSt
 
 
 def _opened(call: Call, state: RunState) -> tuple[Filter, FlatModel, Carry]:
-    cursor, estimate = cursor_of(state), fitting(flat_of(state.estimate), *call[:2], call.key)
+    cursor, estimate = (
+        cursor_of(state),
+        checked_estimate(flat_of(state.estimate), *call[:2], call.key),
+    )
     carry = Carry(estimate, cursor.status, cursor.is_analysed, cursor.replaced)
     return cast(call.filter, dtype_of(call.model)), call.model, carry
 
