@@ -52,7 +52,9 @@ class Gain(Plain):
         if not self.in_factor_space:
             return jnp.sum((d @ self.L_inv.T) ** 2, axis=-1)
         w = (d @ self.Z.T) @ self.L_inv
-        return jnp.sum(w**2, axis=-1) + jnp.sum((d - w @ self.S) ** 2, axis=-1)
+        rest = d - w @ self.S  # of a very precise observation, this is all rounding
+        rest = jnp.where(jnp.abs(rest) < 8 * jnp.finfo(d.dtype).eps * jnp.abs(d), 0, rest)
+        return jnp.sum(w**2, axis=-1) + jnp.sum(rest**2, axis=-1)
 
     def shrink(self, F: Float[Array, "rank state"]) -> Float[Array, "rank state"]:
         """A factor of the posterior covariance Fᵀ (I + SSᵀ)⁻¹ F, by triangular matrices.

@@ -468,3 +468,13 @@ def test_a_prior_needs_no_fields():
 
     model = df.Model(df.Linear(0.5), df.Observation(noise=1.0), One())
     assert_allclose(df.forecast(df.EnKF(2), model, [1], key=KEY).mean, 0.5)
+
+
+def test_a_linearising_filter_sees_what_a_subclass_adds_to_a_step():
+    class Halved(df.Map):
+        def advance(self, particles, interval, key):
+            return super().advance(particles, interval, key) / 2
+
+    model = df.Model(Halved(lambda t, x: 3 * x), df.Observation(noise=1.0), df.Gaussian(1.0, 1.0))
+    result = df.forecast(df.ExtendedKalman(), model, [1])
+    assert_allclose([result.mean[0, 0], result.variance[0, 0]], [1.5, 2.25])

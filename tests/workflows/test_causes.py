@@ -5,6 +5,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import dasflow as df
 
@@ -49,3 +50,12 @@ def test_a_matrix_for_each_time_is_pointed_to_inputs():
 def test_a_lag_that_could_never_run_is_refused():
     with pytest.raises(df.ArgumentError, match="`lag`"):
         df.LookBack(df.EnKF(4), 10**8)
+
+
+@pytest.mark.filterwarnings("ignore:.*apart in float32")
+@pytest.mark.parametrize("noise", [1e-14, 1e-20, 1e-30])
+def test_rounding_does_not_enter_the_likelihood_of_a_very_precise_sensor(noise, float32):
+    steps = np.random.default_rng(0).normal(size=50)
+    model = df.Model(df.Linear(1.0, 1.0), df.Observation(noise=noise), df.Gaussian(0.0, 0.0))
+    result = df.assimilate(df.Kalman(), model, np.arange(1, 51), np.cumsum(steps))
+    assert_allclose(result.log_likelihood, stats.norm.logpdf(steps).sum(), rtol=1e-4)

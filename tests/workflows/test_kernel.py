@@ -348,3 +348,9 @@ def test_a_kernel_can_be_copied_and_says_what_to_pickle():
     assert_allclose(*(k.step(k.init(), 1.0, YS[0])[1].mean for k in (kernel, twin)))
     with pytest.raises(df.ArgumentError, match="Pickle the filter and the model"):
         pickle.dumps(kernel)
+
+
+def test_the_time_between_steps_may_be_a_timedelta():
+    model = linear(t0="2020-01-01", time_unit="day")
+    kernel = df.kernel(df.Kalman(), model, every=pd.Timedelta(hours=6))
+    assert kernel.forecast(kernel.init(), None).time == 0.25

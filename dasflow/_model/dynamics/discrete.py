@@ -51,6 +51,8 @@ class Discrete(Dynamics):
     def advance_linearised(
         self, mean: Float[Array, " state"], factor: Float[Array, "rank state"], interval: Interval
     ) -> tuple[Float[Array, " state"], Float[Array, "rank state"]]:
+        if type(self).advance is not Discrete.advance:  # which may do more than `step`
+            return super().advance_linearised(mean, factor, interval)
         if "key" in self.needs:
             self.check_not_random(mean, interval)
         mean, tangent = jax.linearize(lambda x: self.step(interval.at(), x), mean)

@@ -1,5 +1,6 @@
 """A filter and a model as pure functions of a state, for loops of the user's own."""
 
+import datetime
 from collections.abc import Hashable
 from typing import Any
 
@@ -55,7 +56,7 @@ from .shaped import entries_of, flat_row
 _INPUT_ROOM = 64
 
 
-def kernel(filter: Filter, model: Model, *, every: float | None = None) -> "FilterKernel":
+def kernel(filter: Filter, model: Model, *, every: Any = None) -> "FilterKernel":
     """The cycle that `assimilate` repeats, as pure functions to use under `jit`, `vmap` and `grad`.
 
     ```python
@@ -72,8 +73,8 @@ def kernel(filter: Filter, model: Model, *, every: float | None = None) -> "Filt
     Args:
         filter: any filter.
         model: any model but one that is observed by a `Network`.
-        every: the fixed time between steps. It fixes the number of the model's own steps, which
-            makes gradients far quicker to compile and to run, and keeps large times exact.
+        every: the fixed time between steps, as a number or a timedelta. It fixes the number of the
+            model's own steps, which makes gradients far quicker, and keeps large times exact.
 
     Raises:
         ArgumentError: if an argument cannot be used.
@@ -101,7 +102,7 @@ class FilterKernel(eqx.Module):
     _entries: Entries | None = eqx.field(static=True)
     _identity: Hashable = eqx.field(static=True)  # tells the user's `jit` that such a one is new
 
-    def __init__(self, filter: Filter, model: Model, *, every: float | None = None):
+    def __init__(self, filter: Filter, model: Model, *, every: Any = None):
         check_pair(filter, model)
         if "sites" in model.observation.needs:
             raise ArgumentError(
@@ -112,7 +113,7 @@ class FilterKernel(eqx.Module):
             check_takes_inputs(model)
         dynamics, epoch, dtype = model.dynamics, epoch_of(model), dtype_of(model)
         takes_inputs = "u" in dynamics.needs, "u" in model.observation.needs
-        every = None if every is None else step_length(every, "every")
+        every = None if every is None else step_length(_in_models_time(every, epoch), "every")
         inputs = in_order(model.inputs, None, layout_of_model(model))
         self._pace = pace_of(
             stepping_of(dynamics, epoch), every, inputs, epoch, dtype, takes_inputs
@@ -273,3 +274,14 @@ class FilterKernel(eqx.Module):
                 f"A step{declared} cannot go from the time of `state`, {old.time:.12g}, to "
                 f"`t` = {t}: {status.cause}."
             )
+
+
+def _in_models_time(every: Any, epoch: Epoch) -> Any:
+    if not isinstance(every, datetime.timedelta | np.timedelta64):
+        return every
+    if epoch.unit is None or epoch.counts_in_months:
+        raise ArgumentError(
+            "A timedelta for `every` needs a model whose `time_unit` is a week or less. Give a "
+            "number, in the model's own time."
+        )
+    return np.timedelta64(every) / np.timedelta64(epoch.unit, "us")
