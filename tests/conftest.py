@@ -47,7 +47,7 @@ QUICK = re.compile(
     r"test_(cli|layers|plot|read|agencies|store|format2|format3)\.py|README|under_shard_map|checkpoints_resume\[2"
     r"|test_follows_the_kalman_filter\[(Kalman|EnKF|LETKF|ParticleFilter|AGM|EGMF|MixtureFilter"
     r"|LookBack|Var4D|GridFilter)\]"
-    r"|test_gradient_of_a_step\w+\[(LETKF|MixtureFilter)\]|test_recording\.py"
+    r"|test_gradient_of_a_step\w+\[(LETKF|MixtureFilter)\]|test_(recording|extending|external)\.py"
     r"|test_kernel\.py::test_(steps_from|an_input|the_models_inputs|unix|a_declared)"
 )
 

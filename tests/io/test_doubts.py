@@ -5,18 +5,12 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from tables import assert_table
 
 import dasflow as df
 
 NAN = np.nan
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-def check(data, times, columns):
-    assert (data.times.dtype.kind == "M") == isinstance(times[0], str)
-    assert_array_equal(data.times, np.array(times, data.times.dtype))
-    assert data.names == tuple(columns)
-    assert_array_equal(data.values.T, list(columns.values()))
 
 
 def rows(pattern, values):
@@ -132,18 +126,18 @@ def follow(read, text, **options):
 @pytest.mark.parametrize("kind", DOUBTS)
 def test_the_advice_gives_the_right_table(read, kind):
     text, times, columns = DOUBTS[kind]
-    check(follow(read, text), times, columns)
+    assert_table(follow(read, text), times, columns)
 
 
 @pytest.mark.parametrize("kind", CODES)
 def test_a_wild_value_is_named(read, kind):
     text, columns = CODES[kind]
-    check(follow(read, text), list(range(1, text.count(" / ") + 1)), columns)
+    assert_table(follow(read, text), list(range(1, text.count(" / ") + 1)), columns)
 
 
 def test_advice_on_codes_keeps_those_given(read):
     text = "t,x / 1,2.1 / 2,-7999 / 3,1.9 / 4,bad"
-    check(follow(read, text, missing="bad"), [1, 2, 3, 4], {"x": [2.1, NAN, 1.9, NAN]})
+    assert_table(follow(read, text, missing="bad"), [1, 2, 3, 4], {"x": [2.1, NAN, 1.9, NAN]})
     assert read("t,x / 1,2.1 / 2,-7999 / 3,1.9", missing={"x": []}).values[1] == -7999
 
 
@@ -159,7 +153,7 @@ def test_a_header_of_years_is_not_offered_as_missing(read):
         by=False,
         columns=[1, 2, 3],
     )
-    check(data, [0, 1], {"Tag": [1, 2], "1978": [14.2, 14.1], "1979": [14.3, 14.4]})
+    assert_table(data, [0, 1], {"Tag": [1, 2], "1978": [14.2, 14.1], "1979": [14.3, 14.4]})
 
 
 def test_series_are_named_though_the_columns_are_chosen(read):
@@ -177,7 +171,7 @@ def test_a_time_that_does_not_run_one_way(read):
         read("a,b / 3.5,1 / 1.5,0 / 2.5,4")
     with pytest.warns(UserWarning, match="does not run one way"):
         read("t,b / 3,1 / 1,0 / 2,4")
-    check(read("a,b / 3,1 / 1,0 / 2,4", time="a"), [1, 2, 3], {"b": [0, 4, 1]})
+    assert_table(read("a,b / 3,1 / 1,0 / 2,4", time="a"), [1, 2, 3], {"b": [0, 4, 1]})
 
 
 @pytest.mark.parametrize("name", ["Qc", "Id"])

@@ -3,18 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from tables import assert_table
 
 import dasflow as df
 
 NAN = np.nan
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-def check(data, times, columns):
-    assert (data.times.dtype.kind == "M") == isinstance(times[0], str)
-    assert_array_equal(data.times, np.array(times, data.times.dtype))
-    assert data.names == tuple(columns)
-    assert_array_equal(data.values.T, list(columns.values()))
 
 
 def test_the_layout_is_kept_and_printed(read):
@@ -36,7 +30,9 @@ def test_the_layout_is_kept_and_printed(read):
 def test_a_layout_reads_a_later_file_that_a_guess_could_not(read):
     layout = read("date,x / 13/01/2024,1 / 14/01/2024,2").layout
     later = "date,x / 01/02/2024,1 / 02/02/2024,2 / 03/02/2024,3"
-    check(read(later, **layout), ["2024-02-01", "2024-02-02", "2024-02-03"], {"x": [1, 2, 3]})
+    assert_table(
+        read(later, **layout), ["2024-02-01", "2024-02-02", "2024-02-03"], {"x": [1, 2, 3]}
+    )
 
 
 def test_workbooks_and_code_pages_are_in_the_layout(tmp_path):
@@ -49,7 +45,7 @@ def test_workbooks_and_code_pages_are_in_the_layout(tmp_path):
             name: df.read_observations(tmp_path / name).layout for name in ("a.xlsx", "a.csv")
         }
     for name, layout in layouts.items():
-        check(df.read_observations(tmp_path / name, **layout), [1, 2], {"é": [2.5, 3]})
+        assert_table(df.read_observations(tmp_path / name, **layout), [1, 2], {"é": [2.5, 3]})
 
 
 TWO = "t,a / 1,5 / 2,6 /  / t,b,c / 3,7,1 / 4,8,0"
@@ -145,7 +141,7 @@ GIVEN = {
 @pytest.mark.parametrize("kind", GIVEN)
 def test_options_give_the_table(read, kind):
     text, options, times, columns = GIVEN[kind]
-    check(read(text, **options), list(times), columns)
+    assert_table(read(text, **options), list(times), columns)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +192,7 @@ def test_a_short_header_is_not_passed_over(read):
     ],
 )
 def test_non_breaking_spaces_part_cells(read, text):
-    check(read(text), [1], {"a": [5], "b": [6]})
+    assert_table(read(text), [1], {"a": [5], "b": [6]})
 
 
 def test_stars_that_touch_a_number_leave_it_in_its_month(read):

@@ -3,18 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from tables import assert_table
 
 import dasflow as df
 
 NAN = np.nan
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-def check(data, times, columns):
-    assert (data.times.dtype.kind == "M") == isinstance(times[0], str)
-    assert_array_equal(data.times, np.array(times, data.times.dtype))
-    assert data.names == tuple(columns)
-    assert_array_equal(data.values.T, list(columns.values()))
 
 
 @pytest.mark.parametrize(
@@ -61,7 +55,7 @@ def check(data, times, columns):
     ],
 )
 def test_the_parts_make_dates(read, text, times):
-    check(read(text), times.split(), {"x": [1, 2]})
+    assert_table(read(text), times.split(), {"x": [1, 2]})
 
 
 def test_weeks_are_those_of_the_standard_library(read):
@@ -74,24 +68,28 @@ def test_weeks_are_those_of_the_standard_library(read):
 
 def test_a_day_of_the_year_beside_its_month_and_day(read):
     data = read("2020 45 2 14 0 0 1.5 / 2020 45 2 14 0 1 2.5")
-    check(data, ["2020-02-14T00:00", "2020-02-14T00:01"], {"y0": [1.5, 2.5]})
+    assert_table(data, ["2020-02-14T00:00", "2020-02-14T00:01"], {"y0": [1.5, 2.5]})
 
 
 def test_measurements_with_the_names_of_parts(read):
-    check(read("date,hour,min,max / 2020-01-01,0,3,8"), ["2020-01-01"], {"min": [3], "max": [8]})
+    assert_table(
+        read("date,hour,min,max / 2020-01-01,0,3,8"), ["2020-01-01"], {"min": [3], "max": [8]}
+    )
     data = read("site,date,hour,min,max / A,2020-01-01,0,3,8 / B,2020-01-01,0,4,9")
-    check(data, ["2020-01-01"], {"min A": [3], "min B": [4], "max A": [8], "max B": [9]})
-    check(read("year,q,x / 2000,3,8 / 2001,1,7"), [2000, 2001], {"q": [3, 1], "x": [8, 7]})
+    assert_table(data, ["2020-01-01"], {"min A": [3], "min B": [4], "max A": [8], "max B": [9]})
+    assert_table(read("year,q,x / 2000,3,8 / 2001,1,7"), [2000, 2001], {"q": [3, 1], "x": [8, 7]})
 
 
 def test_a_period_that_an_option_takes_makes_no_date(read):
     text = "year,week,n / 2020,1,5 / 2020,2,6 / 2021,1,7 / 2021,2,8"
-    check(read(text, by="week"), [2020, 2021], {"1": [5, 7], "2": [6, 8]})
+    assert_table(read(text, by="week"), [2020, 2021], {"1": [5, 7], "2": [6, 8]})
 
 
 def test_a_zone_that_is_named_gives_utc(read):
     time = {"date": "t", "zone": "z"}
-    check(read("t,z,x / 2020-01-01 10:00,+05:30,1", time=time), ["2020-01-01T04:30"], {"x": [1]})
+    assert_table(
+        read("t,z,x / 2020-01-01 10:00,+05:30,1", time=time), ["2020-01-01T04:30"], {"x": [1]}
+    )
     with pytest.raises(df.ArgumentError, match="'IST' is no time zone"):
         read("t,z,x / 2020-01-01 10:00,IST,1", time=time)
 
