@@ -9,7 +9,7 @@ from .._jax.trees import replace, select
 from .._numerics.angles import gathered, shortest
 from .ensemble import Ensemble
 from .gaussian import FactoredGaussian
-from .mixture import FactoredMixture
+from .mixture import FactoredMixture, GaussianMixture
 
 
 def on_one_turn(state: Any, period: Any) -> Any:
@@ -19,7 +19,7 @@ def on_one_turn(state: Any, period: Any) -> Any:
     period = _for_copies(period, state.mean)
     if isinstance(state, Ensemble):
         return state.with_particles(gathered(state.particles, period, state.weights))
-    if isinstance(state, FactoredMixture):
+    if isinstance(state, FactoredMixture | GaussianMixture):
         return replace(state, means=gathered(state.means, period, state.weights))
     if isinstance(state, FactoredGaussian):
         return replace(state, mean=shortest(state.mean, period))

@@ -20,6 +20,7 @@ from .._numerics.covariance import (
 )
 from .._numerics.factors import covariance_of
 from .._numerics.gain import Gain
+from .._structures.by_name import by_name, text_labels
 from .._structures.layout import Layout, flat_covariance
 from .base import Observes, as_points
 from .structured import Structurable
@@ -46,7 +47,8 @@ class Gaussian(Structurable):
 
     def __init__(self, mean: Any, cov: Any):
         self.mean = setting(mean, "mean", ndim=(0, 1)).reshape(-1)
-        self.cov = covariance_setting(cov, "cov").astype(self.mean.dtype)
+        given = covariance_setting(cov, "cov").astype(self.mean.dtype)
+        self.cov = by_name(given, text_labels(cov), text_labels(mean), "`cov`")
         check_size(self.cov, self.mean.size, "cov")
 
     def ranges(self) -> dict[str, Range]:

@@ -13,6 +13,7 @@ from .._jax.trees import is_traced
 from .._measurements.measurement import Measurement
 from .._model.dynamics.transition import Transition
 from .._model.model import Model
+from .._structures.by_name import warn_of_labels
 from .base import Filter, Info
 from .ensemble import EnsembleFilter
 from .joint import Wrapped, without_moments
@@ -48,6 +49,8 @@ class Bounded(Filter):
         if isinstance(filter, Filter) and filter.looks_back:
             raise ArgumentError("`Bounded` goes inside: LookBack(Bounded(filter, low, high)).")
         self.filter = instance(filter, "filter", EnsembleFilter, "EnKF(members=40)")
+        warn_of_labels(low, "low")
+        warn_of_labels(high, "high")
         self.low, self.high = to_float(low, "low"), to_float(high, "high")
         self.clip = bool(clip)
         shapes = {self.low.shape, self.high.shape} - {()}

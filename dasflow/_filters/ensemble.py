@@ -16,6 +16,7 @@ from .._measurements.pseudo import is_whitened_by, with_gaussian_errors
 from .._model.dynamics.transition import Transition
 from .._model.model import Model
 from .._numerics.keys import fold_in
+from .._structures.by_name import warn_of_labels
 from .base import Filter, Info
 from .joint import Wrapped
 from .local.localisation import Localisation
@@ -62,6 +63,7 @@ class EnsembleFilter(Filter):
     ):
         self.members = size(members, "members", minimum=2)
         if not isinstance(inflation, Inflation):
+            warn_of_labels(inflation, "inflation")
             inflation = setting(inflation, "inflation", POSITIVE, ndim=(0, 1))
         example = "Localisation(radius, coordinates)"
         self.inflation = inflation

@@ -189,7 +189,8 @@ class LogDensity(Likelihood):
 
     Args:
         fn: `fn(y, predicted)` gives the log density of each entry, with the shape of `y`.
-        sampler: `sampler(predicted, key)` draws an observation. Only `simulate` needs it.
+        sampler: `sampler(predicted, key)` draws an observation. `simulate`, predictions and
+            `reject_beyond` need it.
     """
 
     fn: Callable[[Array, Array], Array]
@@ -210,7 +211,10 @@ class LogDensity(Likelihood):
 
     def sample(self, predicted: Entries, scale: Entries, *, key: PRNGKeyArray) -> Entries:
         if self.sampler is None:
-            raise ArgumentError("To simulate observations, give `LogDensity` a `sampler`.")
+            raise ArgumentError(
+                "To simulate or predict observations, or for `reject_beyond`, give `LogDensity` a "
+                "`sampler`."
+            )
         drawn = call(self.sampler, "sampler(predicted, key)", predicted, key)
         return jnp.asarray(drawn, predicted.dtype)
 

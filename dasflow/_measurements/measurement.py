@@ -365,4 +365,8 @@ class Measurement(eqx.Module):
         angle = jax.lax.stop_gradient(predicted * radians)
         mean_angle = jnp.arctan2(jnp.sin(angle).sum(axis=0), jnp.cos(angle).sum(axis=0))
         centre = jnp.where(self.period > 0, mean_angle / radians, 0)
-        return centre + self._wrap(predicted - centre)
+        together = centre + self._wrap(predicted - centre)
+        # Members spread evenly round the circle have no mean, and stay in their state's order.
+        is_tighter = jnp.var(together, axis=0) < 0.999 * jnp.var(predicted, axis=0)
+        mean = jnp.mean(predicted, axis=0)
+        return jnp.where(is_tighter, together, predicted - (mean - self._wrap(mean)))

@@ -5,26 +5,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._arguments.values import NON_NEGATIVE, setting, to_numpy
-from .._errors import ArgumentError
+from .._errors import ArgumentError, warn
 from .._jax.trees import is_traced, replace
-from .._numerics.angles import shortest
+from .._numerics.angles import gathered, shortest
+from .._structures.by_name import Names, by_name, text_labels
+from .._structures.fields import is_field
 from .._structures.frozen import Frozen
 from .._structures.layout import Layout, is_tree
 from .observing.observation import Observation
 from .observing.select import Select
 
 
-def period_from(period: Any, layout: Layout | None, variables: int) -> Frozen | None:
+def period_from(period: Any, layout: Layout | None, names: Names, variables: int) -> Frozen | None:
     """One for each variable, or None if none is an angle."""
     if period is None:
         return None
     if is_traced(period):
         raise ArgumentError("`period` cannot be traced.")
-    if layout is not None and is_tree(period):
+    if layout is not None and (is_tree(period) or is_field(period) or np.ndim(period) > 1):
         with jax.ensure_compile_time_eval():
-            period = layout.flatten(period, "`period`", None, broadcast=True)
+            period = layout.flatten(period, "`period`", 0, broadcast=True)
+    elif text_labels(period):
+        period = by_name(to_numpy(period, "period"), text_labels(period), names, "`period`")
     setting(period, "period", NON_NEGATIVE, ndim=(0, 1))
     values = to_numpy(period, "period").astype(float)
     if values.shape not in ((), (variables,)):
@@ -65,3 +70,22 @@ def check_periodic(observation: Observation, period: Frozen | None, mean: Any) -
                 "once. If it is an angle itself, give the `Observation` a `period`. If it counts "
                 "the turns, that variable is no angle: give it a period of 0."
             )
+
+
+def warn_of_wrapped_members(
+    observation: Observation, members: Float[Array, "member state"]
+) -> None:
+    """Warn if an observed angle lies on both sides of a seam, but is not declared as an angle."""
+    operator, period = observation.operator, observation.period
+    if period is None or not isinstance(operator, Select | None) or is_traced((period, members)):
+        return
+    picked = np.asarray(members)[:, slice(None) if operator is None else list(operator.indices)]
+    if period.size not in (1, picked.shape[1]):
+        return  # which is refused elsewhere
+    with jax.ensure_compile_time_eval():
+        together = np.asarray(gathered(jnp.asarray(picked), np.asarray(period)))
+    if np.any(4 * together.var(axis=0) < picked.var(axis=0)):
+        warn(
+            "The members hold an angle on different turns, which the analysis takes as far apart. "
+            "If they are wrapped, pass `period=`, with 0 for the variables that are no angles."
+        )

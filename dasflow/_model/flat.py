@@ -13,6 +13,7 @@ import jax.random as jr
 import numpy as np
 from jax.sharding import NamedSharding
 
+from .._distributions.angles import on_one_turn
 from .._distributions.base import Distribution
 from .._distributions.structured import flat_of
 from .._errors import ArgumentError
@@ -134,7 +135,7 @@ def _flat_model(model: Model, frame: Frame) -> FlatModel:
         _recorded_dynamics(dynamics, frame, x),
         recorded_observation(observation, frame, x),
     )
-    prior = cast(floats_as_arrays(flat_of(model.prior)), x.dtype)
+    prior = on_one_turn(cast(floats_as_arrays(flat_of(model.prior)), x.dtype), period_of(model))
     check_periodic(observation, period_of(model), prior.mean if period_of(model) else None)
     ours = {field.name for field in dataclasses.fields(FlatModel)}
     own = {name: value for name, value in vars(model).items() if name not in ours}

@@ -87,7 +87,7 @@ class Model(eqx.Module):
             and prior.cov.ndim < 2
         ):
             check_value_resolution(prior.mean, np.asarray(prior.cov), prior.mean.dtype, "The prior")
-        self._period = period_from(period, layout_of_model(self), prior.mean.size)
+        self._period = period_from(period, layout_of_model(self), self.names, prior.mean.size)
         self.observation = located_observation(self)
         self.dynamics = without_labels(dynamics, layout_of_model(self), "The dynamics' noise")
         if isinstance(getattr(dynamics, "drift", None), Quadratic):

@@ -6,6 +6,7 @@ import jax.random as jr
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import dasflow as df
 
@@ -158,3 +159,34 @@ def test_what_cannot_follow_angles_says_so():
         df.Model(WRAPPED.dynamics, HEADING, PRIOR, period=[TURN])
     with pytest.raises(df.ArgumentError, match="cannot follow angles"):
         df.assimilate(df.GridFilter(-4.0, 4.0, 20), WRAPPED, [1], [0.0])
+
+
+def test_a_lone_analysis_takes_a_period_and_misses_one():
+    members = 5 * stats.zscore(np.random.default_rng(0).normal(size=50), ddof=1) % 360
+    found = df.analyse(df.ETKF(50), members, df.Observation(noise=25.0), 4.0, key=KEY, period=360)
+    assert_allclose([found.mean[0], found.variance[0]], [2, 12.5])
+    with pytest.warns(UserWarning, match="pass `period=`"):
+        df.analyse(df.ETKF(50), members, df.Observation(noise=25.0, period=360), 4.0, key=KEY)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda: df.GaussianMixture([0.5, 0.5], [[355.0], [5.0]], [[[4.0]], [[4.0]]]),
+        lambda: df.Ensemble([360 - 29**0.5, 0, 29**0.5]),
+    ],
+)
+def test_a_prior_may_lie_across_the_seam(prior):
+    model = df.Model(df.Linear(1.0), df.Observation(noise=1.0), prior(), period=360)
+    result = df.forecast(df.ExtendedKalman(), model, [1])
+    assert_allclose([result.mean[0, 0], result.variance[0, 0]], [0, 29], atol=1e-9)
+
+
+@pytest.mark.parametrize("start", [0, -180, 17])
+def test_members_spread_evenly_round_the_circle_follow_the_observation(start, float32):
+    prior = df.Ensemble(start + np.linspace(0, 360, 200, endpoint=False))
+    model = df.Model(df.Linear(1.0), df.Observation(noise=100.0), prior, period=360)
+    result = df.assimilate(df.SqrtEnKF(200), model, [0], [135.0], key=KEY)
+    # A Gaussian with the circle's variance pulls by at most 180 × 100 / 10,900.
+    assert_allclose(result.mean, 135, atol=1.7)
+    assert_allclose(result.variance, 100, rtol=0.02)

@@ -131,3 +131,8 @@ def test_the_advice_for_an_operator_in_numpy_leads_to_the_right_result():
             run_with(operator)
     called_back = run_with(lambda t, x: jax.pure_callback(np.sin, x, x, vmap_method="sequential"))
     assert_allclose(called_back, run_with(lambda t, x: jnp.sin(x)))
+
+
+def test_a_function_that_returns_nothing_is_told_so():
+    with pytest.raises(df.RunError, match="returned None"):
+        df.forecast(df.EnKF(2), plain(df.External(lambda t, x: None)), [1], key=KEY)

@@ -127,6 +127,8 @@ class External(Discrete):
         try:
             given = x.copy() if layout is None else layout.unflatten(x.copy(), 0.0)
             moved = call(self.fn, "fn(t, x)", float(when.t), given, **extras)
+            if moved is None:
+                raise ArgumentError("`fn(t, x)` must return the new state, but returned None.")
             if layout is not None:
                 moved = layout.flatten(moved, "The result of `fn(t, x)`", x.ndim - 1)
             if np.shape(moved) != x.shape and not np.size(moved) == x.size == 1:

@@ -36,6 +36,7 @@ from ..._numerics.covariance import (
     check_size,
     factorised,
 )
+from ..._structures.by_name import Names, by_name, text_labels
 from ..._structures.labelled import FieldLabels, field_noise, labels_in
 from ..._structures.layout import Layout, flat_covariance, is_tree
 from ..._timeline.interval import Moment
@@ -74,6 +75,8 @@ class Observation(eqx.Module):
     reject_beyond: Float[Array, ""] | None = None
     _is_exact: bool = eqx.field(static=True, default=False, repr=False)
     _noise_labels: FieldLabels = eqx.field(static=True, default=(), repr=False)  # until `located`
+    _period_labels: FieldLabels = eqx.field(static=True, default=(), repr=False)
+    _names: tuple[Names, Names] = eqx.field(static=True, default=(None, None), repr=False)
 
     def __init__(
         self,
@@ -111,6 +114,10 @@ class Observation(eqx.Module):
         else:
             self.noise, self._is_exact = _checked_noise(noise, may_be_exact=likelihood is None)
             self._noise_labels = labels_in(noise)
+        self._period_labels, self._names = (
+            labels_in(period),
+            (text_labels(noise), text_labels(period)),
+        )
         self.reject_beyond = optional(reject_beyond, "reject_beyond", POSITIVE)
         self.period = (
             None if period is None else setting(period, "period", NON_NEGATIVE, ndim=(0, 1))
@@ -156,11 +163,28 @@ class Observation(eqx.Module):
         """With the positions that the variables which it picks by name have in this state."""
         if isinstance(self.operator, Select):
             self = replace(self, operator=self.operator.located(layout, names))
-        if not self._noise_labels:
+        if self._names != (None, None) and names is not None:
+            self = self._by_name(names)
+        if not (self._noise_labels or self._period_labels):
             return self
         response = None if self.operator is None or "u" in self.needs else self._response(layout)
-        noise = noise_in_order(self.noise, self._noise_labels, self.operator, layout, response)
-        return replace(self, noise=noise, _noise_labels=())
+        noise, period = (
+            noise_in_order(value, labels, self.operator, layout, response) if labels else value
+            for value, labels in (
+                (self.noise, self._noise_labels),
+                (self.period, self._period_labels),
+            )
+        )
+        return replace(self, noise=noise, period=period, _noise_labels=(), _period_labels=())
+
+    def _by_name(self, names: tuple[str, ...]) -> "Observation":
+        """With a labelled noise and period in the order of the variables that it selects."""
+        if not isinstance(self.operator, Select | None):
+            return self
+        wanted = names if self.operator is None else [names[k] for k in self.operator.indices]
+        noise = by_name(self.noise, self._names[0], wanted, "`noise`")
+        period = by_name(self.period, self._names[1], wanted, "`period`")
+        return replace(self, noise=noise, period=period, _names=(None, None))
 
     def _response(self, layout: Layout | None) -> Response:
         return response_of(replace(self, noise=None).flattened(Frame(layout)), None, float)

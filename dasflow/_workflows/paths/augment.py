@@ -13,6 +13,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.values import NON_NEGATIVE, instance, setting
+from ..._distributions.angles import on_one_turn
 from ..._distributions.base import Distribution
 from ..._distributions.gaussian import Gaussian
 from ..._distributions.mixture import GaussianMixture, factored_mixture, unchecked_mixture
@@ -90,7 +91,8 @@ def augment(model: Model, priors: Mapping[str, Distribution], *, walk: Any = Non
         layout = layout.extended(
             {p.rpartition(".")[2]: jnp.shape(look_up(setup, p)) for p in priors}
         )
-    prior = seen_through(layout, _joint(tuple(map(flat_of, (model.prior, *priors.values())))))
+    own = on_one_turn(flat_of(model.prior), period_of(model))
+    prior = seen_through(layout, _joint((own, *map(flat_of, priors.values()))))
     period = (
         None
         if period_of(model) is None

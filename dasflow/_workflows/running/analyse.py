@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._arguments.values import instance, to_float
+from ..._distributions.angles import moments_with_angles, on_one_turn
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.structured import flat_of, layout_of_distribution, seen_through
 from ..._errors import RunError, Status
@@ -15,6 +16,12 @@ from ..._filters.base import Filter, Info
 from ..._jax.compiling import compiled
 from ..._jax.trees import cast, floats_as_arrays, is_traced
 from ..._measurements.measurement import Measurement
+from ..._model.angles import (
+    check_periodic,
+    period_from,
+    warn_of_wrapped_members,
+    with_periods_of_state,
+)
 from ..._model.calls import Frame
 from ..._model.flat import recorded_observation, signature_of_parts
 from ..._model.observing.observation import Observation
@@ -38,6 +45,7 @@ def analyse(
     t: Any = 0.0,
     u: Any = None,
     return_diagnostics: bool = False,
+    period: Any = None,
 ) -> Any:
     """Update a forecast ensemble with one observation.
 
@@ -52,6 +60,7 @@ def analyse(
         t: the time to give a time-varying operator or noise.
         u: the inputs to give them, if they take any.
         return_diagnostics: also return the filter's figures, such as `log_likelihood`.
+        period: which variables are angles, as in `Model`.
 
     Returns:
         The analysis as an `Ensemble`, or that and a dict of diagnostics.
@@ -69,9 +78,15 @@ def analyse(
     u = None if u is None else jnp.atleast_1d(to_float(row_in_order(u, None, labelled), "u"))
     frame = Frame(layout, None if u is None else u.shape)
     observation, x = observation.located(labelled, None), _shape_of_a_member(prior)
+    period = period_from(period, labelled, None, x.size)
+    observation, prior = with_periods_of_state(observation, period), on_one_turn(prior, period)
     flat = recorded_observation(
         cast(floats_as_arrays(observation.flattened(frame)), x.dtype), frame, x
     )
+    if period is None:
+        warn_of_wrapped_members(flat, prior.particles)
+    else:
+        check_periodic(flat, period, prior.mean)
     if hasattr(y, "iloc") or hasattr(y, "coords") or has_structure(y):
         entries = entries_of(observation, frame._replace(layout=labelled), x)
         y = flat_row(y, entries.answering(response_of(flat, frame.inputs, x.dtype)), None, x.size)
@@ -86,7 +101,9 @@ def analyse(
     )
     if not is_traced(info.status) and info.status != Status.OK:
         raise RunError(f"{name} failed: {Status(int(info.status)).cause}.")
-    posterior = seen_through(layout, posterior)
+    posterior = on_one_turn(posterior, period)
+    mean, variance = moments_with_angles(prior, posterior, info[:2], period)
+    info, posterior = info._replace(mean=mean, variance=variance), seen_through(layout, posterior)
     return (posterior, _as_dict(info)) if return_diagnostics else posterior
 
 
