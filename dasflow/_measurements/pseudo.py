@@ -71,7 +71,10 @@ class _Forecast(NamedTuple):
         precision = jnp.maximum(1 / jnp.maximum(left, 1e-12) - 1, _LEAST_PRECISION)
         if for_inflation:  # a far value of next to no precision would favour any factor
             precision = jnp.maximum(precision, jnp.minimum(shift**2 / 4, 0.05))
-        innovation, total = shift * (1 + 1 / precision), self.has_spread + 1 / precision
+        innovation, total = (
+            shift * (1 + 1 / precision),
+            self.has_spread.astype(shift.dtype) + 1 / precision,
+        )
         own = normal_log_density(
             innovation**2 / total, jnp.log(self.spread) + jnp.log(total) / 2, 1
         )

@@ -1,5 +1,6 @@
 """Check a model's `period`, and that its observation agrees with it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from .._structures.by_name import Names, by_name, text_labels
 from .._structures.fields import is_field
 from .._structures.frozen import Frozen
 from .._structures.layout import Layout, is_tree
+from .observing.interpolate import Interpolate
 from .observing.observation import Observation
 from .observing.select import Select
 
@@ -51,25 +53,40 @@ def with_periods_of_state(observation: Observation, period: Frozen | None) -> Ob
 
 def check_periodic(observation: Observation, period: Frozen | None, mean: Any) -> None:
     """Refuse a flat observation that tells the turns of an angle apart."""
-    if period is None or observation.needs or is_traced((observation, mean)):
+    if period is None or observation.needs - {"sites"} or is_traced((observation, mean)):
         return
-    turns = np.random.default_rng(0).integers(1, 3, (4, mean.size)) * period.values
+    operator, own = observation.operator, observation.period
+    if isinstance(operator, Interpolate):
+        if _first_changed(lambda t, x: operator.values(t, x).ravel(), None, period, mean) is None:
+            return
+        raise ArgumentError(
+            "`Interpolate` cannot interpolate angles. Observe their cells with `Select`, or give "
+            "it a `field` of their sines and cosines, with the data as such."
+        )
+    entry = _first_changed(observation, own, period, mean)
+    if entry is not None:
+        advice = "give the `Observation` a `period`" if own is None else "check its `period`"
+        raise ArgumentError(
+            f"Entry {entry} of the observation changes when an angle of the state goes round "
+            f"once. If it is an angle itself, {advice}. If it counts the turns, that variable is "
+            "no angle: give it a period of 0."
+        )
+
+
+def _first_changed(fn: Callable[..., Array], own: Any, period: Frozen, mean: Array) -> int | None:
+    """The first entry of `fn(t, x)` that whole turns move by other than its `own` period."""
+    turns = np.random.default_rng(0).integers(1, 4, (8, mean.size)) * period.values
     with jax.ensure_compile_time_eval():
-        x = jnp.asarray(mean + 0.1 * period.values, mean.dtype)
-        t, own = 0 * x[0], observation.period
-        first, *others = (
-            observation(t, x + turn.astype(x.dtype)) for turn in (0 * turns[0], *turns)
+        x = jnp.asarray(mean) + (0.1 * period.values).astype(mean.dtype)
+        first, nearby, *others = (
+            fn(0 * x[0], x + shift.astype(x.dtype))
+            for shift in (0 * period.values, 0.3 * period.values, *turns)
         )
         if own is not None and own.size not in (1, first.size):
-            return  # which is refused elsewhere
+            return None  # which is refused elsewhere
         changes = np.abs(shortest(jnp.stack(others) - first, own)).max(axis=0)
-        scales = jnp.abs(observation(t, x + (0.3 * period.values).astype(x.dtype)) - first)
-        for entry in np.flatnonzero(changes > 1e-3 * (scales + jnp.abs(first)) + 1e-5)[:1]:
-            raise ArgumentError(
-                f"Entry {entry} of the observation changes when an angle of the state goes round "
-                "once. If it is an angle itself, give the `Observation` a `period`. If it counts "
-                "the turns, that variable is no angle: give it a period of 0."
-            )
+        is_changed = changes > 1e-3 * (np.abs(nearby - first) + np.abs(first)) + 1e-5
+    return int(is_changed.argmax()) if is_changed.any() else None
 
 
 def warn_of_wrapped_members(

@@ -50,7 +50,7 @@ def innovations(result: Result, *, burn_in: int = 0) -> dict[str, Float[Array, "
     return {
         "mean": mean,
         "mean_square": jnp.nanmean(z**2, axis=0),
-        "autocorrelation": lagged / jnp.nanvar(z, axis=0),
+        "autocorrelation": jnp.clip(lagged / jnp.nanvar(z, axis=0), -1, 1),
     }
 
 

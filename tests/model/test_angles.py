@@ -190,3 +190,17 @@ def test_members_spread_evenly_round_the_circle_follow_the_observation(start, fl
     # A Gaussian with the circle's variance pulls by at most 180 × 100 / 10,900.
     assert_allclose(result.mean, 135, atol=1.7)
     assert_allclose(result.variance, 100, rtol=0.02)
+
+
+@pytest.mark.parametrize("own", [None, 360])
+def test_angles_are_not_interpolated_but_their_sines_are(own):
+    domain, prior = df.Domain(2), df.Gaussian([179.0, 183.0], 1.0)
+
+    def run(operator, y):
+        model = df.Model(df.Linear(1.0), df.Observation(operator, period=own), prior, period=360)
+        return df.assimilate(df.ExtendedKalman(), model, df.Network([1.0], [[0.5]], [y], 0.01))
+
+    with pytest.raises(df.ArgumentError, match="cannot interpolate angles"):
+        run(df.Interpolate(domain), 182.0)
+    sines = df.Interpolate(domain, field=lambda t, x: jnp.sin(jnp.radians(x)))
+    assert_allclose(run(sines, np.sin(np.radians([179, 183])).mean()).mean, [[179, -177]])

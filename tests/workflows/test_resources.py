@@ -108,10 +108,10 @@ def test_lapack_has_one_thread_during_a_run_and_its_own_number_after(fails):
     during = set()
 
     def step(t, x):
-        during.update(counts())
+        jax.debug.callback(lambda: during.update(counts()))
         return x + (np.nan if fails else 0)
 
-    model = df.Model(df.External(step), df.Observation(noise=1.0), df.Gaussian(0.0, 1.0))
+    model = df.Model(df.Map(step), df.Observation(noise=1.0), df.Gaussian(0.0, 1.0))
     with threadpoolctl.threadpool_limits(2, "blas"):
         result = df.assimilate(df.ETKF(3), model, [1, 2], [0, 0], key=jr.key(0), throw=False)
         assert during == {1} and counts() == {2} and result.ok != fails
