@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from problems import LAST, PERIOD, Problem
 
 import dasflow as df
+from dasflow._compat import enable_x64
 
 FILTER = df.ExtendedKalman()
 
@@ -16,7 +17,7 @@ FILTER = df.ExtendedKalman()
 @pytest.fixture(params=range(int(os.environ.get("DASFLOW_PROBLEMS", 6))))
 def problem(request):
     drawn = Problem(request.param)
-    with jax.enable_x64(bool(drawn.x64)):
+    with enable_x64(bool(drawn.x64)):
         yield drawn
 
 

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dasflow as df
+from dasflow._compat import enable_x64
 
 KEY, TS, YS = jr.key(0), [0.0, 1.0, 2.5], [0.3, -0.2, 0.6]
 PRIOR = df.Gaussian({"a": 0.5}, 1.0)
@@ -114,7 +115,7 @@ def test_a_loss_runs_each_cycle_once_and_leaves_the_model_its_threads(monkeypatc
 
 
 def test_float64_may_be_switched_on_for_one_block(float32):
-    with jax.enable_x64(True):
+    with enable_x64(True):
         model = plain(df.External(lambda t, x: x + 1e-12 * t), df.Gaussian(1.0, 0.0), t0=1.0)
         assert df.forecast(df.EnKF(2), model, [2], key=KEY).mean[0, 0].item() == 1 + 1e-12
 
@@ -136,3 +137,39 @@ def test_the_advice_for_an_operator_in_numpy_leads_to_the_right_result():
 def test_a_function_that_returns_nothing_is_told_so():
     with pytest.raises(df.RunError, match="returned None"):
         df.forecast(df.EnKF(2), plain(df.External(lambda t, x: None)), [1], key=KEY)
+
+
+BUFFER = np.zeros(1)
+
+
+def into_buffer(t, x, u):
+    BUFFER[:] = x + 2 * u
+    return BUFFER
+
+
+def doubling_in_place(t, x, u):
+    u *= 2
+    return x + u
+
+
+@pytest.mark.parametrize("fn", [into_buffer, doubling_in_place])
+def test_members_share_no_array(fn):
+    model = plain(df.External(fn), df.Ensemble([1.0, 2, 3]), inputs=df.Inputs([0, 1], [1, 1]))
+    members = df.forecast(df.EnKF(3), model, [1], key=KEY).state.estimate.particles
+    assert_allclose(members[:, 0], [3, 4, 5])
+
+
+def test_a_masked_result_is_a_failed_member():
+    model = plain(df.External(lambda t, x: np.ma.masked_greater(x, 2.5)), df.Ensemble([1.0, 2, 3]))
+    assert not df.forecast(df.EnKF(3), model, [1], key=KEY, throw=False).ok
+
+
+def test_a_checkpoint_sees_a_change_in_the_model(tmp_path):
+    def swept(rate):
+        model = plain(df.External(lambda t, x: rate * x), df.Gaussian(1.0, 1.0))
+        options = {"key": KEY, "checkpoint": tmp_path / "sweep.npz", "progress": False}
+        return df.sweep(df.EnKF(4), model, [1, 2], [0.3, 0.1], **options).log_likelihood
+
+    assert_allclose(swept(0.5), swept(0.5))
+    with pytest.raises(df.ArgumentError, match="the model's equations"):
+        swept(0.9)

@@ -120,7 +120,7 @@ class External(Discrete):
     def _move(
         self, when: Moment, x: np.ndarray, seed: np.random.SeedSequence
     ) -> tuple[np.ndarray, Exception | None]:
-        layout, offered = self._layout, {"dt": float(when.dt), "u": when.u}
+        layout, offered = self._layout, {"dt": float(when.dt), "u": np.copy(when.u)}
         extras = {name: offered[name] for name in needs_of(self.fn)}
         if self.draws:
             extras["rng"] = np.random.default_rng(seed)
@@ -129,13 +129,15 @@ class External(Discrete):
             moved = call(self.fn, "fn(t, x)", float(when.t), given, **extras)
             if moved is None:
                 raise ArgumentError("`fn(t, x)` must return the new state, but returned None.")
+            moved = jax.tree.map(_unmasked, moved)
             if layout is not None:
                 moved = layout.flatten(moved, "The result of `fn(t, x)`", x.ndim - 1)
             if np.shape(moved) != x.shape and not np.size(moved) == x.size == 1:
                 raise ArgumentError(
                     f"`fn(t, x)` must return shape {x.shape}, not {np.shape(moved)}."
                 )
-            return np.asarray(moved, x.dtype).reshape(x.shape), None
+            # A copy, since `fn` may use the same buffer for the next member.
+            return np.array(moved, x.dtype).reshape(x.shape), None
         except Exception as error:  # it cannot pass through compiled code
             return np.full_like(x, np.nan), error
 
@@ -151,6 +153,12 @@ def take_errors() -> list[tuple[Exception, str]]:
     with _lock:
         taken, _errors[:] = _errors[:], []
     return taken
+
+
+def _unmasked(value: Any) -> Any:
+    if not np.ma.isMaskedArray(value):
+        return value
+    return np.where(np.ma.getmaskarray(value), np.nan, value.data)
 
 
 def _note(error: Exception | None, place: str) -> None:

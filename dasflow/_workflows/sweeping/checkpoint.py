@@ -48,6 +48,9 @@ class Checkpoint:
             "settings": fingerprint.described(self._settings),
             "software": fingerprint.software(),
             "traces": [fingerprint.trace_digest(job) for job in jobs],
+            "external": fingerprint.probe_external(
+                flat_model(given.model, plan.records[0].inputs), given.model.t0
+            ),
         }
         models = {id(m): m for m in (given.model, *(group.first.model for group in groups))}
         times, inputs = plan.records[0].times, plan.records[0].inputs
@@ -115,7 +118,10 @@ class Checkpoint:
         if is_comparable and not changed and header["traces"] != self._header["traces"]:
             code = " or ".join(fingerprint.users_code(self._settings)[:4]) or "a setting"
             changed.append(f"what {code} computes (its code, or the values that it reads)")
-        if not fingerprint.probes_agree(probe, self._probe):
+        steps = [
+            np.array([each.get("external") or [np.nan] * 2]) for each in (header, self._header)
+        ]
+        if not (fingerprint.probes_agree(probe, self._probe) and fingerprint.probes_agree(*steps)):
             changed.append("the model's equations")
         return changed
 

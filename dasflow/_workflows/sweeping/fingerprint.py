@@ -20,6 +20,7 @@ import numpy as np
 
 from ..._jax.compiling import compiled
 from ..._jax.digests import JaxprDigest, array_digest, digest
+from ..._model.dynamics.external import External, take_errors
 from ..._model.flat import FlatModel
 from ..._model.model import dtype_of
 from ..._timeline.interval import Moment
@@ -123,3 +124,19 @@ def _probe(model: FlatModel, times: jax.Array) -> jax.Array:
 def probes_agree(a: np.ndarray, b: np.ndarray) -> bool:
     with np.errstate(invalid="ignore"):
         return a.shape == b.shape and not np.any(np.abs(a - b) > 1e-4 * a[:, 1:])
+
+
+def probe_external(model: FlatModel, t: float) -> list[float] | None:
+    """Like `probe`, of one step of an `External` model. None if a second call gives another."""
+    dynamics, mean = model.dynamics, np.asarray(model.prior.mean)
+    if not isinstance(dynamics, External):
+        return None
+    pattern = np.sin(np.arange(mean.size) % 97 + 1.0)
+    x = (mean + np.sqrt(model.prior.variance) * pattern / 2).astype(mean.dtype)[None]
+    u: Any = None if model.inputs is None else np.ones(model.inputs.row_shape, mean.dtype)
+    when: Any = Moment(np.asarray(t), u, np.asarray(dynamics.dt or 1.0))
+    first, second = (dynamics.on_host(x, when, np.zeros(4, np.uint32))[0] for _ in range(2))
+    take_errors()
+    if not np.array_equal(first, second):
+        return None
+    return [float(np.mean(first * pattern)), float(np.mean(np.abs(first)))]
