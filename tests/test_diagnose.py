@@ -1,5 +1,6 @@
 """Each fault is planted in data from a known model, and a sound run must raise no alarm."""
 
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pytest
@@ -57,3 +58,12 @@ def test_the_picture_has_a_panel_for_each_thing_kept():
     assert len(found.figure.axes) == 4 and len(str(found).splitlines()) == 3
     drawn = found.figure.axes[1].lines[0].get_ydata()
     np.testing.assert_allclose(drawn, result.diagnostics["effective_size"])
+
+
+def test_a_right_model_whose_noise_depends_on_the_state_gets_no_advice():
+    observation = df.Observation(lambda t, x: 0 * x, lambda t, x: jnp.exp(x))
+    volatile = df.Model(df.Linear(0.95, 0.2), observation, df.Gaussian(0.0, 2.0))
+    ts, save = np.arange(1.0, 601.0), df.Save(innovations=True)
+    ys = df.simulate(volatile, ts, key=jr.key(0))[1]
+    result = df.assimilate(df.MixtureFilter(100), volatile, ts, ys, key=jr.key(1), save=save)
+    assert df.diagnose(result, plot=False).problems == ()
