@@ -11,7 +11,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dasflow as df
-from dasflow._compat import enable_x64
 
 KEY, TS, YS = jr.key(0), [0.0, 1.0, 2.5], [0.3, -0.2, 0.6]
 PRIOR = df.Gaussian({"a": 0.5}, 1.0)
@@ -114,10 +113,18 @@ def test_a_loss_runs_each_cycle_once_and_leaves_the_model_its_threads(monkeypatc
     assert len(calls) == 2 * 21
 
 
-def test_float64_may_be_switched_on_for_one_block(float32):
-    with enable_x64(True):
-        model = plain(df.External(lambda t, x: x + 1e-12 * t), df.Gaussian(1.0, 0.0), t0=1.0)
-        assert df.forecast(df.EnKF(2), model, [2], key=KEY).mean[0, 0].item() == 1 + 1e-12
+def test_float64_may_be_switched_on_for_one_block():
+    # A fresh process, since the callback's thread would see the suite's own setting.
+    code = """
+import jax.random as jr, numpy as np, dasflow as df
+from dasflow._compat import enable_x64
+with enable_x64(True):
+    dynamics, prior = df.External(lambda t, x: x + 1e-12), df.Gaussian(np.ones(50), 0.0)
+    model = df.Model(dynamics, df.Observation(noise=1.0), prior)
+    mean = np.asarray(df.forecast(df.EnKF(50), model, np.arange(1, 21), key=jr.key(0)).mean)
+np.testing.assert_allclose(mean[-1] - 1, 2e-11, rtol=1e-3)
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_the_advice_for_an_operator_in_numpy_leads_to_the_right_result():
