@@ -1,4 +1,4 @@
-"""A stored file of format 3, which every release must open. Never write it again."""
+"""Stored files of format 3, which every release must open. Never write them again."""
 
 from pathlib import Path
 
@@ -21,3 +21,9 @@ def test_a_state_after_a_forecast_with_a_held_input_opens_and_is_analysed():
     """The forecast to t = 1 with u = 3 is N(3, 1). The analysis must run it again with that u."""
     state, info = looking_back().analyse(df.load(FILE), 5.0, key=KEY, u=np.zeros(1))
     assert_allclose([info.mean[0], info.variance[0], state.time, state.cycles], [4, 0.5, 1, 1])
+
+
+def test_a_result_with_an_angle_opens_and_is_scored_the_short_way():
+    """Its mean is 1 degree, halfway from 358 to 4."""
+    result = df.load(FILE.with_name("angle.nc"))
+    assert_allclose([result.mean[0, 0], df.scores.rmse(result, [[359.0]])], [1, 2], atol=1e-4)
