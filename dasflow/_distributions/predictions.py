@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._jax.precision import full_precision
 from .._measurements.likelihoods import Tabulated
 from .._measurements.measurement import Measurement
+from .._numerics.angles import nearest_turn
 from .._numerics.covariance import normal_log_density
 from .._numerics.factors import safe_log
 from .._numerics.keys import split_key
@@ -90,10 +91,7 @@ class Predictions(eqx.Module):
         return mean, self._weights @ (variances + (means - mean) ** 2)
 
     def _nearest_turn(self, y: Array) -> Array:
-        if self._period is None:
-            return y
-        turns = (y - self._moments()[0]) / jnp.where(self._period > 0, self._period, jnp.inf)
-        return y - jnp.round(turns) * self._period
+        return y if self._period is None else nearest_turn(y, self._moments()[0], self._period)
 
     def _cdf(self, y: Array) -> Array:
         return jnp.minimum(self._sides(y)[0], 1)

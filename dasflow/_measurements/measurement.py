@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._errors import ArgumentError
 from .._jax.trees import Plain, replace
 from .._numerics import draws
+from .._numerics.angles import shortest
 from .._numerics.covariance import Covariance, Dense, Singular, as_covariance, normal_log_density
 from .._numerics.gain import Gain, Spectrum, axes_of, spectrum
 from .likelihoods import Likelihood
@@ -109,12 +110,8 @@ class Measurement(eqx.Module):
         self.seen = seen if has_gaps else None
         self.y = jnp.where(seen, y, 0) if has_gaps else y
         self.noise = noise.restricted(seen) if has_gaps else noise
-        self.is_repeat, self.places, self._errors, self._known = (
-            None,
-            None,
-            _Errors(noise),
-            _Known(),
-        )
+        self.is_repeat, self.places = None, None
+        self._errors, self._known = _Errors(noise), _Known()
 
     @property
     def is_exact(self) -> bool:
@@ -351,11 +348,7 @@ class Measurement(eqx.Module):
         return (self, particles) if self._known.later is None else self._known.later[::-1]
 
     def _wrap(self, difference: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
-        """The shortest way round, for the entries that have a period."""
-        if self.period is None:
-            return difference
-        turns = jnp.round(difference / jnp.where(self.period > 0, self.period, jnp.inf))
-        return difference - turns * self.period
+        return shortest(difference, self.period)
 
     def _unwrap(self, predicted: Float[Array, "member obs"]) -> Float[Array, "member obs"]:
         """Put periodic entries within half a period of their circular mean."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -29,7 +30,7 @@ def gathered(
     """
     if period is None:
         return members
-    x, radians = lax.stop_gradient(members), 2 * np.pi / _divisor(period, members.dtype)
+    x, radians = lax.stop_gradient(members), 2 * np.pi / _divisor(np.asarray(period, members.dtype))
     weights = jnp.ones_like(x[:, 0]) if weights is None else lax.stop_gradient(weights)
 
     def average(values: Array) -> Array:  # of the members that have not blown up
@@ -43,10 +44,10 @@ def gathered(
 
 def _turns(x: Array, period: Any) -> Array:
     """The multiple of the period that is nearest to x."""
-    period = np.asarray(period)
-    divisor = _divisor(period, x.dtype)
-    return jnp.where(period > 0, jnp.round(lax.stop_gradient(x) / divisor) * divisor, 0)
+    period = period if isinstance(period, jax.Array) else np.asarray(period, x.dtype)
+    divisor = _divisor(period)
+    return jnp.where(period > 0, jnp.round(lax.stop_gradient(x / divisor)) * divisor, 0)
 
 
-def _divisor(period: Any, dtype: Any) -> np.ndarray:
-    return np.where(np.asarray(period) > 0, period, 1).astype(dtype)
+def _divisor(period: Any) -> Array:
+    return jnp.where(period > 0, period, 1)

@@ -161,15 +161,12 @@ def analysis_half(
     estimate, info = analysis_of(
         filter, forecast.estimate, measurement, model.observation.reject_beyond, key
     )
-    estimate, status = (
-        on_one_turn(estimate, period_of(model)),
-        forecast.with_fault(info.status).status,
-    )
-    mean, variance = moments_with_angles(forecast.estimate, estimate, info[:2], period_of(model))
+    estimate, info = with_angles_gathered(forecast.estimate, estimate, info, period_of(model))
+    status = forecast.with_fault(info.status).status
     diagnostics = info.diagnostics | (
         {"replaced": forecast.replaced} if model.replace_failed else {}
     )
-    info = info._replace(mean=mean, variance=variance, status=status, diagnostics=diagnostics)
+    info = info._replace(status=status, diagnostics=diagnostics)
     info = nan_unless(status == Status.OK.value, info)
     is_analysed = forecast.is_analysed | (measurement.count > 0)
     return Carry(estimate, status, is_analysed, 0 * forecast.replaced), info
@@ -229,6 +226,15 @@ def _checked_analysis(
     )
     diagnostics = found | {"observed": measurement.count.astype(jnp.int32)}
     return estimate, StepInfo(mean, variance, log_likelihood, status, diagnostics)
+
+
+def with_angles_gathered(
+    forecast: Any, analysis: Any, info: StepInfo, period: Any
+) -> tuple[Any, StepInfo]:
+    """An analysis on one turn, and its moments to match."""
+    analysis = on_one_turn(analysis, period)
+    mean, variance = moments_with_angles(forecast, analysis, (info.mean, info.variance), period)
+    return analysis, info._replace(mean=mean, variance=variance)
 
 
 def unless_failed(new: Carry, old: Carry, model: FlatModel) -> Carry:

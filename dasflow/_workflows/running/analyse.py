@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._arguments.values import instance, to_float
-from ..._distributions.angles import moments_with_angles, on_one_turn
+from ..._distributions.angles import on_one_turn
 from ..._distributions.ensemble import Ensemble
 from ..._distributions.structured import flat_of, layout_of_distribution, seen_through
 from ..._errors import RunError, Status
@@ -29,7 +29,7 @@ from ..._model.observing.probing import response_of
 from ..._structures.fields import is_field
 from ..._structures.layout import Layout, has_structure, layout_of
 from ..._timeline.inputs import row_in_order
-from ..cycling.cycle import StepInfo, analysis_of
+from ..cycling.cycle import StepInfo, analysis_of, with_angles_gathered
 from .arguments import key_for
 from .preparing import prepared_for
 from .shaped import entries_of, flat_row
@@ -101,9 +101,8 @@ def analyse(
     )
     if not is_traced(info.status) and info.status != Status.OK:
         raise RunError(f"{name} failed: {Status(int(info.status)).cause}.")
-    posterior = on_one_turn(posterior, period)
-    mean, variance = moments_with_angles(prior, posterior, info[:2], period)
-    info, posterior = info._replace(mean=mean, variance=variance), seen_through(layout, posterior)
+    posterior, info = with_angles_gathered(prior, posterior, info, period)
+    posterior = seen_through(layout, posterior)
     return (posterior, _as_dict(info)) if return_diagnostics else posterior
 
 
