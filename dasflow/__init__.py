@@ -15,6 +15,7 @@ from ._distributions.gaussian import FactoredGaussian, Gaussian
 from ._distributions.grid import GridDensity
 from ._distributions.low_rank import LowRankEnsemble
 from ._distributions.mixture import FactoredMixture, GaussianMixture
+from ._distributions.modes import Modes
 from ._distributions.predictions import Predictions
 from ._distributions.random_field import RandomField
 from ._distributions.resampling import Multinomial, Resampler, Residual, Systematic
@@ -155,6 +156,7 @@ __all__ = [
     "Measurement",
     "MixtureFilter",
     "Model",
+    "Modes",
     "MollifiedEnKF",
     "Multinomial",
     "Multiplicative",

@@ -2,7 +2,7 @@
 
 from ._fields import snapshot, streamlines
 from ._series import density, estimate, field, predictions
-from ._shapes import ellipses, paths
+from ._shapes import ellipses, members, paths
 from ._summaries import heat_map, profile, rank_histogram, tuning
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "estimate",
     "field",
     "heat_map",
+    "members",
     "paths",
     "predictions",
     "profile",

@@ -14,6 +14,7 @@ from .._distributions.marginals import Marginals, marginals
 from .._errors import ArgumentError
 from .._structures.layout import has_structure
 from .._workflows.running.result import Result, labels_of, of_entries, thinning_of
+from .._workflows.running.samples import variable_in
 from .._workflows.running.truth import matching
 from ..scores._predictions import predictions_in
 from ._axes import Axes, axes
@@ -147,18 +148,7 @@ def field(result: Result, values: Any = None, *, ax: Axes | None = None) -> Axes
 
 
 def _variable(result: Result, variable: int | str) -> tuple[int, str]:
-    """Its index and its name."""
-    shape = instance(result, "result", Result, "that of `assimilate`").flat.mean.shape
-    if len(shape) != 2:
-        raise ArgumentError(f"`result` must be one run, but its mean has shape {shape}.")
-    names = result.names or [f"x[{index}]" for index in range(shape[1])]
-    if variable not in names and variable not in range(-len(names), len(names)):
-        raise ArgumentError(
-            f"`variable` must be an index below {len(names)} or a name such as {names[0]!r}, "
-            f"but got {variable!r}."
-        )
-    index = names.index(variable) if isinstance(variable, str) else variable
-    return index, names[index]
+    return variable_in(instance(result, "result", Result, "that of `assimilate`"), variable)
 
 
 def times_of(result: Result) -> np.ndarray:

@@ -2,13 +2,74 @@
 
 from typing import Any
 
+import jax.random as jr
 import numpy as np
 
-from .._arguments.values import to_numpy
+from .._arguments.values import instance, to_numpy
+from .._data.calendar import as_text
 from .._distributions.mixture import factored_mixture
+from .._distributions.resampling import Systematic
 from .._distributions.structured import flat_of
 from .._errors import ArgumentError
+from .._numerics.angles import nearest_turn
+from .._workflows.running.result import Result, labels_of, thinning_of
+from .._workflows.running.samples import indices_in, saved_points, variable_in
+from .._workflows.running.truth import matching
 from ._axes import Axes, axes
+
+_MOST_DOTS = 1000
+
+
+def members(
+    result: Result,
+    variables: Any = (0, 1),
+    *,
+    at: Any = None,
+    truth: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The members of two variables at several times, with a colour for each time.
+
+    The run needs `Save(states=True)`.
+
+    Args:
+        result: a run.
+        variables: the two variables' indices or names.
+        at: which of `result.saved_times` to draw, by index. The default is six, evenly spaced.
+        truth: the true states, drawn as a line with a cross at each of those times.
+        ax: the axes to draw on.
+    """
+    import matplotlib
+
+    pair = indices_in(instance(result, "result", Result, "that of `assimilate`"), variables)
+    if len(pair) != 2:
+        raise ArgumentError(f"`variables` must name two variables, but got {variables}.")
+    points, weights = saved_points(result, pair, "`members`")
+    saved = range(len(points))
+    rows = np.unique(np.linspace(0, saved[-1], 6).astype(int)) if at is None else np.atleast_1d(at)
+    if rows.dtype.kind not in "iu" or not np.isin(rows, range(-len(saved), len(saved))).all():
+        raise ArgumentError(f"`at` must hold indices below {len(saved)}, but got {at}.")
+    ax, every = axes(ax, (5.5, 4.5)), thinning_of(result)
+    times = np.asarray(result.times) if result.dates is None else as_text(result.dates)
+    colours = matplotlib.colormaps["viridis"](np.linspace(0.9, 0, len(rows)))
+    for row, colour in zip(rows, colours, strict=True):
+        if np.isfinite(weights[row]).all():
+            picks = Systematic()(weights[row], min(len(weights[row]), _MOST_DOTS), key=jr.key(0))
+            time = times[::every][row]
+            label = time if result.dates is not None else f"t = {time:g}"
+            ax.plot(*points[row, np.asarray(picks)].T, ".", ms=3, color=colour, label=label)
+    if truth is not None:
+        shape = result.flat.mean.shape
+        path = matching(truth, shape, result.times, labels_of(result))[:, pair]
+        period = labels_of(result).period
+        if period is not None:
+            path = nearest_turn(path, result.flat.mean[:, pair], np.asarray(period)[pair])
+        ax.plot(*path.T, "k-", lw=0.8, label="truth")
+        ax.plot(*np.asarray(path)[::every][rows].T, "x", color="C3")
+    ax.set_xlabel(variable_in(result, pair[0])[1], parse_math=False)
+    ax.set_ylabel(variable_in(result, pair[1])[1], parse_math=False)
+    ax.legend(fontsize="small", markerscale=2)
+    return ax
 
 
 def paths(paths: Any, variables: Any = None, *, most: int = 150, ax: Axes | None = None) -> Axes:

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._arguments.printing import brief
+from ..._arguments.values import size
 from ..._distributions.gaussian import FactoredGaussian
 from ..._distributions.marginals import Moments, quantiles_of
+from ..._distributions.modes import Modes
 from ..._distributions.predictions import Predictions
 from ..._distributions.structured import Structured, flat_of
 from ..._errors import Status
@@ -20,6 +22,7 @@ from ..._jax.trees import is_traced, replace
 from ..cycling.state import RunState, in_structure
 from .dataset import result_dataset
 from .labels import Labels
+from .samples import saved_modes
 
 if TYPE_CHECKING:
     import xarray
@@ -130,6 +133,19 @@ class Result(eqx.Module):
             states = Moments(flat.mean[:: self._every], flat.variance[:: self._every])
         found = quantiles_of(jax.tree.map(jnp.asarray, states), q)
         return found if layout is None else layout.unflatten(found)
+
+    def modes(self, variables: Any = None, most: int = 6) -> Modes:
+        """The separate peaks of the estimate at `saved_times`, with their weights.
+
+        It needs `Save(states=True)`. It fits a mixture to each state by EM, with the size that
+        `BIC` picks, and joins the components that no valley separates.
+
+        Args:
+            variables: indices or names in the flat state. The modes are those of their joint
+                distribution. The default is all.
+            most: the most components of a fit, and so the most modes.
+        """
+        return saved_modes(self, variables, size(most, "most"), self._labels.period)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The arrays and diagnostics with their times and names. Saved ensembles are included."""
