@@ -82,6 +82,7 @@ CASES = {
     "ExtendedKalmanBucy": Case(lambda x: df.ExtendedKalmanBucy()),
     "RankHistogram": Case(lambda x: df.RankHistogram(60, x)),
     "MixtureFilter": Case(lambda x: df.MixtureFilter(60, 0.5 * x), False),
+    "MixtureFilter-patches": Case(lambda x: df.MixtureFilter(60, inflation=x, components=4), False),
     "MixtureFilter-local": Case(
         lambda x: df.MixtureFilter(60, localisation=line(x)), is_local=True
     ),

@@ -18,7 +18,7 @@ def on_one_turn(state: Any, period: Any) -> Any:
         return state
     period = _for_copies(period, state.mean)
     if isinstance(state, Ensemble):
-        return state.with_particles(gathered(state.particles, period, state.weights))
+        return state._gathered(period)
     if isinstance(state, FactoredMixture | GaussianMixture):
         return replace(state, means=gathered(state.means, period, state.weights))
     if isinstance(state, FactoredGaussian):

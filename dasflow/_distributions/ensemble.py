@@ -1,14 +1,17 @@
 """A set of states, with or without weights."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments.values import random_key, setting, size
 from .._jax.precision import full_precision
 from .._jax.trees import replace
+from .._numerics.angles import gathered
 from .._numerics.factors import covariance_of
 from .marginals import Marginals
 from .resampling import Systematic
@@ -103,6 +106,24 @@ class Ensemble(Structurable):
             return self.particles
         return self.particles[Systematic()(self.weights, n, key=random_key(key, "`sample`"))]
 
+    @property
+    def _plain(self) -> "Ensemble":
+        """Without what only its filter needs, to go on from here."""
+        return self
+
+    @property
+    def _in_use(self) -> "Ensemble":
+        """The points that its filter goes on from, which show its moments best."""
+        return self
+
+    def _moved(self, change: Callable[[Array], Array]) -> Self:
+        """The distribution of a function of the state, which acts on rows."""
+        return self.with_particles(change(self.particles))
+
+    def _gathered(self, period: Any) -> Self:
+        """With its angles on one turn."""
+        return self.with_particles(gathered(self.particles, period, self.weights))
+
     def _as_members(self) -> "Ensemble":
         return self
 
@@ -118,3 +139,24 @@ def log_weights_or_equal(ensemble: Ensemble) -> Float[Array, " member"]:
         return ensemble.log_weights
     particles = ensemble.particles
     return jnp.full(particles.shape[:-1], -math.log(ensemble.members), particles.dtype)
+
+
+def plain_of(state: Any) -> Any:
+    """Any filter's state as a result keeps it, and as a user's functions get it."""
+    return state._plain if isinstance(state, Ensemble) else state
+
+
+def in_kind_of(old: Any, new: Any) -> Any:
+    """`new`, where someone's code built a plain `Ensemble` in place of one with more behind it."""
+
+    def is_ensemble(node: Any) -> bool:
+        return isinstance(node, Ensemble)
+
+    def mended(before: Any, after: Any) -> Any:
+        is_stripped = type(after) is Ensemble and plain_of(before) is not before
+        return before.with_particles(after.particles) if is_stripped else after
+
+    outlines: Any = [jax.tree.structure(tree, is_leaf=is_ensemble) for tree in (old, new)]
+    return (
+        jax.tree.map(mended, old, new, is_leaf=is_ensemble) if outlines[0] == outlines[1] else new
+    )

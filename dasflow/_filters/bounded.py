@@ -68,7 +68,7 @@ class Bounded(Filter):
         return self.filter.is_weighted
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
-        return self._as_wrapped.first_members(model, key, "`Bounded`")
+        return self._as_wrapped.first_state(model, key, "`Bounded`")
 
     def forecast(self, state: Ensemble, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
         return self._as_wrapped.forecast(state, transition, key)
@@ -79,7 +79,7 @@ class Bounded(Filter):
         posterior, info = self._as_wrapped.analyse(state, measurement, key)
         to_state, info = self._as_wrapped.bounds.to_state, without_moments(info)
         info |= {"paths": to_state(info["paths"])} if "paths" in info else {}
-        return posterior.with_particles(to_state(posterior.particles)), info
+        return posterior._moved(to_state), info
 
     @property
     def _as_wrapped(self) -> Wrapped:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arguments.values import POSITIVE, Range, instance, setting, size
-from .._distributions.ensemble import Ensemble
+from .._distributions.ensemble import Ensemble, in_kind_of
 from .._errors import ArgumentError
 from .._jax.trees import replace, select
 from .._measurements.measurement import Measurement
@@ -128,6 +128,7 @@ class EnsembleFilter(Filter):
         is_local = self.localisation is not None
         key = fold_in(key, 99)
         inflated, info = scheme.before(forecast, measurement, key=key, is_local=is_local)
+        inflated = in_kind_of(forecast, inflated)
         if measurement.is_repeat is None:
             return inflated, info
         if "log_likelihood" in info:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._distributions.ensemble import Ensemble
+from .._distributions.ensemble import Ensemble, plain_of
 from .._errors import ArgumentError
 from .._jax.loops import either
 from .._jax.trees import built
@@ -37,8 +37,12 @@ class Wrapped(NamedTuple):
 
     def first_members(self, model: Model, key: PRNGKeyArray, user: str) -> Ensemble:
         """Its first state, for a wrapper that needs that to be nothing but members."""
+        return self.first_state(model, key, user)._plain
+
+    def first_state(self, model: Model, key: PRNGKeyArray, user: str) -> Ensemble:
+        """The same with whatever the filter can keep behind them when they are transformed."""
         state = self.filter.init(model, key=key)
-        if type(state) is not Ensemble:
+        if type(plain_of(state)) is not Ensemble:
             raise ArgumentError(
                 f"{user} needs a filter whose state is a plain Ensemble, but this "
                 f"{type(self.filter).__name__} carries more. Use an EnKF, say, or AGM without "
@@ -50,10 +54,10 @@ class Wrapped(NamedTuple):
         return self.inside(self.filter.forecast(state, transition, key=key))
 
     def inside(self, state: Ensemble) -> Ensemble:
-        return state.with_particles(self.bounds.reflected(state.particles))
+        return state._moved(self.bounds.reflected)
 
     def free(self, state: Ensemble) -> Ensemble:
-        return state.with_particles(self.bounds.to_free(state.particles))
+        return state._moved(self.bounds.to_free)
 
     def analyse(
         self,

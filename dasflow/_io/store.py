@@ -28,6 +28,7 @@ from .._filters.flow.mollified import MollifiedEnsemble
 from .._filters.iterative.lagged import LaggedEnsemble
 from .._filters.iterative.var4d import Trajectory
 from .._filters.mixture.agm import KernelEnsemble
+from .._filters.mixture.scouts import ScoutedEnsemble
 from .._filters.particle.proposals import NoisyEnsemble
 from .._jax.trees import replace
 from .._measurements.likelihoods import NegativeBinomial, Poisson, StudentT
@@ -71,8 +72,8 @@ _SINCE_2: dict[str, type] = {
     "Field": Field,
     "Coordinate": Coordinate,
 }
-# Only a kernel's state between forecast and analysis, after a fault, or with held inputs.
-_SINCE_3: dict[str, type] = {"Cursor": Cursor}
+# A cursor is only in a kernel's state after a forecast, after a fault, or with held inputs.
+_SINCE_3: dict[str, type] = {"Cursor": Cursor, "ScoutedEnsemble": ScoutedEnsemble}
 _CLASSES |= _SINCE_2 | _SINCE_3
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 

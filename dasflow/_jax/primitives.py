@@ -55,3 +55,12 @@ def with_derivative(rule: Callable[..., Arrays]) -> Callable[..., Callable[..., 
         return functools.wraps(fn)(lambda x, **static: tuple(primitive.bind(x, depth=0, **static)))
 
     return decorate
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, other: Array) -> Array:
+    """`value`, with the derivative of `other`, which a run without derivatives never computes."""
+    return value
+
+
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))

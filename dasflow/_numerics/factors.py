@@ -130,7 +130,7 @@ def triangularise(factor: Float[Array, "rank n"]) -> Float[Array, "k n"]:
 @triangularise.defjvp
 @full_precision
 def _triangularise_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    q, r = _basis_and_factor(primals[0])
+    q, r = basis_and_factor(primals[0])
     return r, q.T @ tangents[0]
 
 
@@ -147,7 +147,7 @@ def _tilt(qr: tuple[Array, Array], F: Array, dF: Array) -> tuple[Array, Array]:
 
 
 @with_derivative(_tilt)
-def _basis_and_factor(F: Float[Array, "rank n"]) -> tuple[Array, Array]:
+def basis_and_factor(F: Float[Array, "rank n"]) -> tuple[Array, Array]:
     """QR, differentiated as if Q only tilted to follow F's columns and never turned within them."""
     q, r = jnp.linalg.qr(F)
     return q, r

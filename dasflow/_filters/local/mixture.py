@@ -24,6 +24,15 @@ class LocalKernels(NamedTuple):
     info: Info
 
 
+class LocalPosteriors(NamedTuple):
+    """Each variable's own mixture, less the forecast's mean, and members with its two moments."""
+
+    members: Float[Array, "member state"]
+    centres: Float[Array, "member state"]
+    weights: Float[Array, "member state"]
+    within: Float[Array, " state"]  # the kernels' variance
+
+
 def local_mixture(
     localisation: Localisation,
     measurement: Measurement,
@@ -32,7 +41,7 @@ def local_mixture(
     d: Float[Array, " obs"],
     weigh: Callable[[Array, Array], LocalKernels],
     widest: Float[Array, ""] | float = 1.0,
-) -> tuple[Float[Array, "member state"], Info]:
+) -> tuple[LocalPosteriors, Info]:
     """The LETKF's anomalies, moved and scaled to the mean and variance of each local posterior.
 
     Draws from each variable's own mixture would not fit together with its neighbours'.
@@ -48,12 +57,12 @@ def local_mixture(
         widest: the largest `strength` that it gives.
 
     Returns:
-        The members less the forecast's mean, and the means of the kernels' `info`.
+        Those posteriors, and the means of the kernels' `info`.
     """
     N, group = A.shape[0], localisation.group_size()
     scale = 1 / math.sqrt(N - 1)
 
-    def analyse(V: Array, W: Array, Y: Array, d: Array) -> tuple[Array, Info]:
+    def analyse(V: Array, W: Array, Y: Array, d: Array) -> tuple[LocalPosteriors, Info]:
         roots = safe_sqrt(W.reshape(len(W), -1, group, W.shape[-1]).mean(axis=2))
 
         def of_tile(roots: Array, Y: Array, d: Array) -> LocalKernels:
@@ -78,7 +87,8 @@ def local_mixture(
         info = jax.tree.map(
             lambda x: jnp.broadcast_to(x[:, None, :, None], mean.shape), kernels.info
         )
-        return mean + shrunk * safe_sqrt(ratio), info
+        members, weights = mean + shrunk * safe_sqrt(ratio), jnp.broadcast_to(weights, V.shape)
+        return LocalPosteriors(members, centres, weights, within[..., 0] / (N - 1)), info
 
-    members, info = localisation.by_tiles(analyse, measurement, A, Y, d, per_place=N * N // group)
-    return members, jax.tree.map(jnp.mean, info)
+    found, info = localisation.by_tiles(analyse, measurement, A, Y, d, per_place=N * N // group)
+    return found, jax.tree.map(jnp.mean, info)

@@ -171,7 +171,8 @@ class AGM(EnsembleFilter):
                 return LocalKernels(jnp.asarray(pull, d.dtype), strength, mixture.log_weights, info)
 
             pull, strength = self._kernels(prior)[0], self.bandwidth**2 * (N - 1) / N
-            members, info = local_mixture(self.localisation, measurement, A, Y, d, weigh, strength)
+            found, info = local_mixture(self.localisation, measurement, A, Y, d, weigh, strength)
+            members = found.members
             info["log_likelihood"] = measurement.log_marginal_evidence(Y, d)
             equal = jnp.full(N, -math.log(N), members.dtype)
             return replace(prior, particles=origin + members, log_weights=equal), info

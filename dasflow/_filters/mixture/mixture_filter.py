@@ -1,65 +1,75 @@
 """The recommended filter: a kernel mixture that picks how Gaussian to be in each cycle."""
 
-import math
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.nn import log_softmax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, optional, setting
+from ..._arguments.values import FRACTION, NON_NEGATIVE, Range, optional, setting, size
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.fitting import standard_scale
-from ..._distributions.kernels import KernelMixture, match_moments
-from ..._distributions.resampling import Systematic, scott_bandwidth
+from ..._distributions.kernels import KernelMixture
+from ..._distributions.resampling import scott_bandwidth
 from ..._distributions.weights import effective_size, reweight
+from ..._errors import ArgumentError
 from ..._jax.loops import either
-from ..._jax.trees import replace, select
+from ..._jax.trees import is_traced, replace, select
 from ..._measurements.measurement import Measurement
-from ..._numerics import draws
-from ..._numerics.factors import contrasts, from_contrasts, gram_root, in_own_span, safe_sqrt
-from ..._numerics.gain import Gain, Spectrum, spectrum
-from ..._numerics.keys import split_key
+from ..._model.dynamics.transition import Transition
+from ..._model.model import Model
+from ..._numerics.factors import contrasts, from_contrasts, in_own_span
+from ..._numerics.gain import spectrum
 from ..base import Info
 from ..ensemble import EnsembleFilter
 from ..gaussian.square_root import rotated
 from ..local.localisation import Localisation
 from ..local.mixture import LocalKernels, local_mixture
+from ..local.peaks import peaked, reshaped
 from ..parts.inflation import AdaptiveInflation
+from .default_inflation import DefaultInflation, can_be_weighted, uninflated
+from .one_shape import choose_bandwidth, kernel_log_weights, kernels_given, pull_of, redrawn
+from .own_shapes import Shape, as_members, by_patches, can_be_cut, patches_for, shape_of
+from .scouts import ScoutedEnsemble, least_scouts
 
-# Localisation removes much of the sampling error, so the default inflation trusts the members as if
-# they were this many times more. It was fitted on the standard and the hard Lorenz-96.
-_LOCAL_CONFIDENCE = 4
-# An operator that does more than select gets no such trust, and less the more it bends. There a
-# lost filter shows only in a slight excess of the innovations. It was fitted on log|x|.
-_DOUBT_OF_BENDS = 28
+# An adaptive inflation this large says that the filter has lost track.
+_LOST = 1.25
+# Fewer members cannot show that one variable has several peaks.
+_LEAST_FOR_PEAKS = 50
 
 
 class MixtureFilter(EnsembleFilter):
-    """Moves between a particle filter and a square-root EnKF, as far as the ensemble can afford.
+    """A Gaussian mixture that is as far from a Gaussian as the data need and the members allow.
 
-    Each member, pulled towards the mean by √(1 - h²), is the centre of a kernel with h² times the
-    ensemble's covariance, so the mixture has the ensemble's moments for any h. Each cycle takes
-    the smallest h that keeps the effective sample size up. New members are drawn from the exact
-    posterior, copies are jittered, and all are corrected to the posterior's mean and covariance.
-    The diagnostic `bandwidth` is that h.
+    In each cycle it takes one of two forms, which docs/methods.md derives.
 
-    With localisation each variable has its own h and weights, and gets the local mixture's mean
-    and variance. With a non-Gaussian likelihood, or noise that depends on the state, the members
-    are weighted as they are, with h = 0. If too few would count, or with localisation, Gaussian
-    pseudo-observations stand in for it.
+    *Patches* follow several modes, a ring or a bent observation. They are small Gaussians with
+    their own weights and shapes, and the true likelihood weights them. They need a small state:
+    4n(n + 1) members for n variables, up to 12, and at most 256 entries in an observation. They
+    call the operator some thousand times in a cycle. The diagnostic `components` is their effective
+    number.
+
+    *Kernels of one shape* serve otherwise, and `components` is then 1. Each member is the centre of
+    a kernel with h² times the ensemble's covariance. The diagnostic `bandwidth` is the smallest h
+    that keeps the effective sample size up: 0 is a particle filter, and 1 a square-root EnKF.
+
+    With localisation each variable has its own h and weights, and gets the local mixture's mean and
+    variance. From 50 members on, one with several peaks gets its whole shape.
+
+    Either way the members that it returns have equal weights.
 
     Args:
         members: the ensemble size.
-        bandwidth: the least h. 1 makes it a square-root EnKF. Its gradient vanishes at 0, so
-            start above that to tune it.
+        bandwidth: the least h. 1 makes it a square-root EnKF. Above 0 it acts as `components=1`.
+            Its gradient vanishes at 0, so start above that to tune it.
         effective_share: the share of the members that must count, from 0 to 1. None is
             0.08 + 0.92 / (1 + (N / 16k)²), for N members that spread over k directions. That rule
-            was fitted on the Lorenz systems.
+            was fitted on the Lorenz systems. A number acts as `components=1`.
         regularisation: the jitter of copies, as in `ParticleFilter`. A localised filter makes
             no copies.
         inflation: a factor or an `Inflation`. The default is adaptive, like
@@ -67,11 +77,14 @@ class MixtureFilter(EnsembleFilter):
             non-Gaussian likelihood get none. Localised, it trusts the members four times as much
             if the operator selects, and less the more an operator bends.
         localisation: a `Localisation`.
+        components: None chooses the form in each cycle. 1 always takes kernels of one shape, and a
+            larger number always takes that many patches, each of which needs 2n + 2 members.
     """
 
     bandwidth: Float[Array, ""]
     effective_share: Float[Array, ""] | None
     regularisation: Float[Array, ""] | None
+    components: int | None = eqx.field(static=True, default=None)
     _copies: int = eqx.field(static=True, default=1, repr=False)
 
     needs_gaussian_errors: ClassVar[bool | None] = True  # if localised. See `condition`
@@ -85,17 +98,36 @@ class MixtureFilter(EnsembleFilter):
         regularisation: Any = 1.0,
         inflation: Any = None,
         localisation: Localisation | None = None,
+        components: int | None = None,
     ):
         super().__init__(
-            members, _DefaultInflation(None) if inflation is None else inflation, localisation
+            members, DefaultInflation(None) if inflation is None else inflation, localisation
         )
         self.bandwidth = setting(bandwidth, "bandwidth", FRACTION)
         self.effective_share = optional(effective_share, "effective_share", FRACTION)
         self.regularisation = optional(regularisation, "regularisation", NON_NEGATIVE)
+        self.components = None if components is None else size(components, "components")
+        has_bandwidth = not is_traced(bandwidth) and np.any(np.asarray(bandwidth) > 0)
+        is_for_kernels = has_bandwidth or effective_share is not None or localisation is not None
+        if self.components not in (None, 1) and is_for_kernels:
+            raise ArgumentError(
+                f"`components={components}` asks for patches, which have no `bandwidth`, "
+                "`effective_share` or `localisation`. Leave out one or the other."
+            )
 
     def ranges(self) -> dict[str, Range]:
         own = {"bandwidth": FRACTION, "effective_share": FRACTION, "regularisation": NON_NEGATIVE}
         return super().ranges() | own
+
+    def init(self, model: Model, *, key: PRNGKeyArray) -> Ensemble:
+        state = super().init(model, key=key)
+        count = self._patches(state.particles.shape[1])
+        return state if count == 1 else ScoutedEnsemble(state.particles, count)
+
+    def forecast(self, state: Ensemble, transition: Transition, *, key: PRNGKeyArray) -> Ensemble:
+        if isinstance(state, ScoutedEnsemble):
+            return state.advanced(lambda members: transition.sample(members, key=key))
+        return super().forecast(state, transition, key=key)
 
     def analyse(
         self, state: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
@@ -109,13 +141,84 @@ class MixtureFilter(EnsembleFilter):
     def for_copies(self, copies: int) -> Self:
         return replace(super().for_copies(copies), _copies=copies * self._copies)
 
+    def before_update(
+        self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        inflated = super().before_update(forecast, measurement, key=key)
+        if not isinstance(self.inflation, DefaultInflation):
+            return inflated
+        if self._may_keep_peaks:
+            which, is_sure = peaked(forecast.particles, forecast.weights[:, None])
+            is_spared = which & is_sure & (self.bandwidth == 0)
+            particles = jnp.where(is_spared, forecast.particles, inflated[0].particles)
+            return forecast.with_particles(particles), inflated[1]
+        shape = self._shape(forecast, measurement)
+        if shape is None:
+            return inflated
+        # Stretching moves modes apart, so patches get none unless they have lost track.
+        is_spared = shape.needs_patches & (inflated[1]["inflation"] < _LOST)
+        return select(is_spared, uninflated(forecast), inflated)
+
     def condition(
         self, prior: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Info]:
+        shape = self._shape(prior, measurement)
+        members, info = self._with_one_shape(as_members(prior), measurement, key)
+        info |= {"components": jnp.ones_like(info["log_likelihood"])}
+        if shape is None:
+            return prior.with_particles(members.particles), info
+        info |= {"mean": members.mean, "variance": members.variance}
+        shared = prior.with_particles(members.particles), info
+        variables = prior.particles.shape[1] // self._copies
+
+        def with_own_shapes() -> tuple[Ensemble, Info]:
+            count = self._patches(variables)
+            posterior, own = by_patches(prior, measurement, shape, count, variables, key)
+            is_sound = jnp.isfinite(own["log_likelihood"] + jnp.sum(own["variance"]))
+            return select(shape.needs_patches & is_sound, (posterior, info | own), shared)
+
+        return lax.cond(eqxi.unvmap_any(shape.needs_patches), with_own_shapes, lambda: shared)
+
+    @property
+    def _may_keep_modes(self) -> bool:
+        return self.components != 1 and self.effective_share is None
+
+    @property
+    def _may_keep_peaks(self) -> bool:
+        is_local = self.localisation is not None
+        return is_local and self._may_keep_modes and self.members >= _LEAST_FOR_PEAKS
+
+    def _patches(self, variables: int) -> int:
+        # A subclass that wrote its own `update` expects it to be called.
+        has_own_update = type(self).update is not MixtureFilter.update
+        if self.localisation is not None or has_own_update or not self._may_keep_modes:
+            return 1
+        if self.components is None:
+            return patches_for(self.members, variables)
+        if self.components * least_scouts(variables) > self.members:
+            raise ArgumentError(
+                f"`components={self.components}` needs {least_scouts(variables)} members for each, "
+                f"since the state has {variables} variables, but there are {self.members} in all. "
+                "Use more members or fewer components."
+            )
+        return self.components
+
+    def _shape(self, prior: Ensemble, measurement: Measurement) -> Shape | None:
+        variables = prior.particles.shape[1] // self._copies
+        fits = self.components is not None or can_be_cut(prior, measurement)
+        if self._patches(variables) == 1 or not fits:
+            return None
+        shape = shape_of(prior, measurement, variables)
+        is_chosen = shape.needs_patches & (self.bandwidth == 0)
+        return shape._replace(needs_patches=is_chosen | (self.components is not None))
+
+    def _with_one_shape(
+        self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray
     ) -> tuple[Ensemble, Info]:
         if measurement.is_gaussian or self.localisation is not None:
             return super().condition(prior, measurement, key=key)
         return either(
-            _can_be_weighted(prior, measurement),
+            can_be_weighted(prior, measurement),
             lambda: self.update(prior, measurement, key=key),
             lambda: self.update_as_gaussian(prior, measurement, key=key),
         )
@@ -135,8 +238,8 @@ class MixtureFilter(EnsembleFilter):
                 else standard @ standard.T
             )
             needed = self._needed_share(prior.members, jnp.trace(gram), jnp.sum(gram**2))
-            h = _choose_bandwidth(measurement.spectrum(Y, d), self.bandwidth, needed)
-            mixture, gain, innovations = _conditioned(A, Y, d, h)
+            h = choose_bandwidth(measurement.spectrum(Y, d), self.bandwidth, needed)
+            mixture, gain, innovations = kernels_given(A, Y, d, h)
             evidence = measurement.log_evidence(gain, innovations)
         else:
             evidence = jax.vmap(measurement.log_likelihood)(prior.particles)
@@ -145,7 +248,7 @@ class MixtureFilter(EnsembleFilter):
         dimensions = min(prior.particles.shape[1] // self._copies, A.shape[1])
         width = self.regularisation
         width = None if width is None else width * scott_bandwidth(prior.members, dimensions)
-        members = _redrawn(mixture, width, key)
+        members = redrawn(mixture, width, key)
         return prior.with_particles(prior.mean + to_state(members)), {
             "log_likelihood": reweight(log_weights_or_equal(prior), evidence)[1],
             "bandwidth": h,
@@ -163,17 +266,25 @@ class MixtureFilter(EnsembleFilter):
             seen = spectrum(Y, d)
             shares = seen.variances / jnp.maximum(jnp.max(seen.variances), 1e-30)
             needed = self._needed_share(len(Y), jnp.sum(shares), jnp.sum(shares**2))
-            h = _choose_bandwidth(seen, self.bandwidth, needed)
-            log_weights = _log_weights(seen, h[None])[0]
+            h = choose_bandwidth(seen, self.bandwidth, needed)
+            log_weights = kernel_log_weights(seen, h[None])[0]
             info = {"bandwidth": h, "effective_size": effective_size(log_weights)}
-            return LocalKernels(_pull(h), h**2, log_weights, info)
+            return LocalKernels(pull_of(h), h**2, log_weights, info)
 
         Y, d = measurement.anomalies(prior.particles)
-        members, info = local_mixture(localisation, measurement, prior.anomalies, Y, d, weigh)
-        shift = jnp.mean(members, axis=0)
-        mixed = from_contrasts(rotated(contrasts(members - shift), key))
+        found, info = local_mixture(localisation, measurement, prior.anomalies, Y, d, weigh)
         info["log_likelihood"] = measurement.log_marginal_evidence(Y, d)
-        return prior.with_particles(prior.mean + shift + mixed), info
+        shift = jnp.mean(found.members, axis=0)
+        members = shift + from_contrasts(rotated(contrasts(found.members - shift), key))
+        if self._may_keep_peaks:
+            which, is_sure = peaked(found.centres, found.weights, found.within)
+            is_sure, mixed = is_sure & (self.bandwidth == 0), members
+            members = either(
+                eqxi.unvmap_any(is_sure),
+                lambda: jnp.where(is_sure, reshaped(found, which, key), mixed),
+                lambda: mixed,
+            )
+        return prior.with_particles(prior.mean + members), info
 
     @property
     def redraws_members(self) -> bool:
@@ -185,94 +296,3 @@ class MixtureFilter(EnsembleFilter):
             return self.effective_share
         k = jnp.where(trace > 0, trace**2 / jnp.where(trace > 0, squares, 1), 1)
         return 0.08 + 0.92 / (1 + (members / (16 * k)) ** 2)
-
-
-class _DefaultInflation(AdaptiveInflation):
-    """The default, which leaves alone members that a likelihood will weight as they are."""
-
-    def before(
-        self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
-    ) -> tuple[Ensemble, Info]:
-        scheme: AdaptiveInflation = self
-        if is_local and self.confidence is None:
-            trust = jnp.asarray(_LOCAL_CONFIDENCE, forecast.mean.dtype)
-            if measurement.variables is None:
-                bend = measurement.bend(lax.stop_gradient(forecast.particles))
-                trust = 1 / (1 + _DOUBT_OF_BENDS * lax.stop_gradient(bend))
-            scheme = replace(self, confidence=trust * (forecast.members - 1))
-        inflated = AdaptiveInflation.before(
-            scheme, forecast, measurement, key=key, is_local=is_local
-        )
-        if measurement.is_gaussian or is_local:
-            return inflated
-        one = jnp.ones_like(inflated[1]["inflation"])
-        unchanged = forecast, {"inflation": one, "log_likelihood": 0 * one}
-        return select(_can_be_weighted(forecast, measurement), unchanged, inflated)
-
-
-def _can_be_weighted(prior: Ensemble, measurement: Measurement) -> Bool[Array, ""]:
-    """Whether the likelihood leaves three effective members for each entry, or nearly all."""
-    observed, particles = measurement._of_observed(prior.particles)
-    evidence = jax.vmap(observed.log_likelihood)(particles)
-    needed = jnp.minimum(3 * measurement.count, 0.9 * prior.members)
-    is_possible = jnp.max(evidence) > -jnp.inf
-    return is_possible & (
-        effective_size(log_softmax(jnp.where(is_possible, evidence, 0))) >= needed
-    )
-
-
-def _pull(h: Float[Array, ""]) -> Float[Array, ""]:
-    return safe_sqrt(jnp.maximum(1 - h**2, 0))
-
-
-def _log_weights(seen: Spectrum, h: Float[Array, " trial"]) -> Float[Array, "trial member"]:
-    """Those of the kernels, for each of several bandwidths."""
-    pull, precisions = _pull(h)[:, None], 1 / (1 + h[:, None] ** 2 * seen.variances)
-    linear, square = (precisions * seen.d) @ seen.Y.T, precisions @ (seen.Y**2).T
-    return log_softmax(pull * linear - pull**2 * square / 2, axis=1)
-
-
-def _choose_bandwidth(seen: Spectrum, least: Array, needed: Array) -> Float[Array, ""]:
-    """The smallest h from which on the share of effective members is at least `needed`."""
-    # The share rises most steeply near h = 1, so the trials crowd there.
-    steps = np.linspace(0, 1, 12, dtype=least.dtype)
-    trials = 1 - (1 - least) * (1 - steps) ** 2
-    shares = effective_size(_log_weights(seen, trials)) / len(seen.Y)
-    levels = lax.cummin(shares, reverse=True) + 1e-4 * steps
-    # Linear interpolation, without the search that `jnp.interp` would compile as a loop.
-    passed = jnp.clip((needed - levels[:-1]) / jnp.diff(levels), 0, 1)
-    return least + passed @ jnp.diff(trials)
-
-
-def _conditioned(
-    A: Float[Array, "member n"], Y: Float[Array, "member obs"], d: Float[Array, " obs"], h: Array
-) -> tuple[KernelMixture, Gain, Float[Array, "member obs"]]:
-    """The posterior of the kernels, with their gain and innovations."""
-    W, a = h / math.sqrt(A.shape[0] - 1), _pull(h)
-    gain, innovations = Gain(W * Y), d - a * Y
-    log_weights = log_softmax(-gain.distance(innovations) / 2)
-    centres = a * A + gain.increment(innovations, W * A)
-    return KernelMixture(log_weights, centres, gain.shrink(W * A)), gain, innovations
-
-
-def _redrawn(
-    mixture: KernelMixture, width: Array | None, key: PRNGKeyArray
-) -> Float[Array, "member n"]:
-    """Draws with the mixture's mean and unbiased covariance, and a jitter of this `width`."""
-    N, factor = mixture.centres.shape[0], gram_root(mixture.unbiased_factor)
-    pick_key, noise_key = split_key(key)
-    picks = Systematic()(jnp.exp(mixture.log_weights), N, key=pick_key)
-    # A copy's jitter joins its kernel's noise, so that one draw serves for both.
-    kernel = gram_root(mixture.factor) if len(mixture.factor) else jnp.zeros_like(factor)
-    white = draws.normal(noise_key, (N, len(factor)), factor.dtype)
-    members = mixture.centres[picks] + white @ kernel
-    if width is not None:
-        # Copies are pulled in as they are jittered. Else they would be wider than the rest in
-        # every direction, and the next weights, which favour them again, would widen those.
-        wider = gram_root(jnp.concatenate([_pull(width) * kernel, width * factor]))
-        pulled = mixture.mean + _pull(width) * (mixture.centres[picks] - mixture.mean)
-        is_copy = (picks == jnp.roll(picks, 1)) | (
-            picks == jnp.roll(picks, -1)
-        )  # they are in order
-        members = jnp.where(is_copy[:, None], pulled + white @ wider, members)
-    return match_moments(members, mixture.mean, math.sqrt(1 - 1 / N) * factor)

@@ -42,7 +42,8 @@ def stretched(ensemble: Ensemble, factor: Float[Array, "..."]) -> Ensemble:
             f"`inflation` must be a scalar or have the state's shape, "
             f"{ensemble.particles.shape[1:]}, but has shape {factor.shape}."
         )
-    return ensemble.with_particles(ensemble.particles + (factor - 1) * ensemble.anomalies)
+    mean = ensemble.mean
+    return ensemble._moved(lambda x: x + (factor - 1) * (x - mean))
 
 
 class Multiplicative(Inflation):

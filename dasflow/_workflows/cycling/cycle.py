@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._distributions.angles import moments_with_angles, on_one_turn
-from ..._distributions.ensemble import Ensemble
+from ..._distributions.ensemble import Ensemble, in_kind_of
 from ..._distributions.marginals import weighted_states
 from ..._errors import ArgumentError, Status
 from ..._filters.base import Filter, Info
@@ -136,7 +136,7 @@ def forecast_half(
 ) -> Carry:
     """Run the filter's forecast, replace members that blew up, and check that it gave numbers."""
     estimate = filter.forecast(carry.estimate, _transition(model, now, carry), key=key)
-    replaced = carry.replaced
+    estimate, replaced = in_kind_of(carry.estimate, estimate), carry.replaced
     if model.replace_failed:
         estimate, replaced = mended(estimate, fold_in(key, _SPARE))
     estimate, status = on_one_turn(estimate, period_of(model)), carry.with_fault(now.status).status
@@ -207,7 +207,7 @@ def _checked_analysis(
                 f"`{type(filter).__name__}.analyse` must return its state and a dict that holds "
                 f"'log_likelihood', but the dict holds {sorted(found)}."
             )
-        return estimate, _moments(estimate) | found
+        return in_kind_of(forecast, estimate), _moments(estimate) | found
 
     def skipped(zeros: tuple[Any, Info]) -> tuple[Any, Info]:
         return forecast, zeros[1] | _moments(forecast)
@@ -256,6 +256,7 @@ def _transition(model: FlatModel, now: Timeline, carry: Carry) -> Transition:
 
 
 def _moments(estimate: Any) -> Info:
+    estimate = estimate._in_use if isinstance(estimate, Ensemble) else estimate
     return {"mean": estimate.mean, "variance": estimate.variance}
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._arguments.values import instance
-from ..._distributions.ensemble import Ensemble
+from ..._distributions.ensemble import Ensemble, plain_of
 from ..._distributions.structured import Structured
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
@@ -137,6 +137,8 @@ def checked_estimate(estimate: Any, filter: Filter, model: FlatModel, key: PRNGK
     """A given estimate, once it is known to have the form that this filter and model need."""
     fresh = first_estimate.shapes(filter, model, key)
     estimate = _like(fresh, estimate)
+    if _outline(estimate) != _outline(fresh):  # any filter of plain members goes on from another's
+        estimate, fresh = plain_of(estimate), plain_of(fresh)
     if _outline(estimate) != _outline(fresh):
         raise ArgumentError(
             f"`state` does not fit this filter and model: it holds {_outline(estimate)}, but "

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ..._distributions.ensemble import plain_of
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
 from ..._jax.compiling import compiled
@@ -140,7 +141,7 @@ def _scored(
     t, y = now.timeline.times, now.observed.y
     log_likelihood = info.diagnostics.get(ROBUST, info.log_likelihood)
     truth = None if now.truth is None else nearest_turn(now.truth, info.mean, period)
-    scored = Cycle(t, y, truth, carry.estimate, info.mean, info.variance, log_likelihood)
+    scored = Cycle(t, y, truth, plain_of(carry.estimate), info.mean, info.variance, log_likelihood)
     return {name: score(scored) for name, score in scores.items()}
 
 

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._arguments.functions import call, function
 from ..._arguments.values import size
+from ..._distributions.ensemble import plain_of
 from ..._distributions.marginals import weighted_states
 from ..._distributions.predictions import predictions_of
 from ..._distributions.structured import seen_through
@@ -76,12 +77,14 @@ def recorded_save(save: Save, filter: Filter, model: FlatModel, key: PRNGKeyArra
         return call(fn, "fn(state)", seen_through(model.layout, state))
 
     return replace(
-        save, fn=recording_of(of_flat, first_estimate.shapes(filter, model, key), owner=fn)
+        save,
+        fn=recording_of(of_flat, plain_of(first_estimate.shapes(filter, model, key)), owner=fn),
     )
 
 
 def kept_of_state(save: Save, state: Any) -> dict[str, Any]:
     """The parts of `state` to keep, by the name of their field in the result."""
+    state = plain_of(state)
     kept = {"states": state} if save.states else {}
     if save.cov:
         kept["cov"] = state.cov

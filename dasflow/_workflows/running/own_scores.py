@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.functions import call
+from ..._distributions.ensemble import plain_of
 from ..._distributions.structured import seen_through
 from ..._errors import ArgumentError
 from ..._filters.base import Filter
@@ -47,7 +48,7 @@ def scores_for(
         return scores
     x: Any = state_shape(model)
     scalar, y = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in ((), (entries,)))
-    state = first_estimate.shapes(filter, model, key)
+    state = plain_of(first_estimate.shapes(filter, model, key))
     example: Any = Cycle(scalar, y, x if has_truth else None, state, x, x, scalar)  # type: ignore[arg-type]
     scores = scores | {name: _recorded(scores[name], example, model.layout) for name in own}
 

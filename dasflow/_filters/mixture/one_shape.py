@@ -1,0 +1,74 @@
+"""Kernels on the members that all have the shape of the whole ensemble, times a bandwidth."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.nn import log_softmax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._distributions.kernels import KernelMixture, match_moments
+from ..._distributions.resampling import Systematic
+from ..._distributions.weights import effective_size
+from ..._numerics import draws
+from ..._numerics.factors import gram_root, safe_sqrt
+from ..._numerics.gain import Gain, Spectrum
+from ..._numerics.keys import split_key
+
+
+def pull_of(h: Float[Array, ""]) -> Float[Array, ""]:
+    return safe_sqrt(jnp.maximum(1 - h**2, 0))
+
+
+def kernel_log_weights(seen: Spectrum, h: Float[Array, " trial"]) -> Float[Array, "trial member"]:
+    """Those of the kernels, for each of several bandwidths."""
+    pull, precisions = pull_of(h)[:, None], 1 / (1 + h[:, None] ** 2 * seen.variances)
+    linear, square = (precisions * seen.d) @ seen.Y.T, precisions @ (seen.Y**2).T
+    return log_softmax(pull * linear - pull**2 * square / 2, axis=1)
+
+
+def choose_bandwidth(seen: Spectrum, least: Array, needed: Array) -> Float[Array, ""]:
+    """The smallest h from which on the share of effective members is at least `needed`."""
+    # The share rises most steeply near h = 1, so the trials crowd there.
+    steps = np.linspace(0, 1, 12, dtype=least.dtype)
+    trials = 1 - (1 - least) * (1 - steps) ** 2
+    shares = effective_size(kernel_log_weights(seen, trials)) / len(seen.Y)
+    levels = lax.cummin(shares, reverse=True) + 1e-4 * steps
+    # Linear interpolation, without the search that `jnp.interp` would compile as a loop.
+    passed = jnp.clip((needed - levels[:-1]) / jnp.diff(levels), 0, 1)
+    return least + passed @ jnp.diff(trials)
+
+
+def kernels_given(
+    A: Float[Array, "member n"], Y: Float[Array, "member obs"], d: Float[Array, " obs"], h: Array
+) -> tuple[KernelMixture, Gain, Float[Array, "member obs"]]:
+    """The posterior of the kernels, with their gain and innovations."""
+    W, a = h / math.sqrt(A.shape[0] - 1), pull_of(h)
+    gain, innovations = Gain(W * Y), d - a * Y
+    log_weights = log_softmax(-gain.distance(innovations) / 2)
+    centres = a * A + gain.increment(innovations, W * A)
+    return KernelMixture(log_weights, centres, gain.shrink(W * A)), gain, innovations
+
+
+def redrawn(
+    mixture: KernelMixture, width: Array | None, key: PRNGKeyArray
+) -> Float[Array, "member n"]:
+    """Draws with the mixture's mean and unbiased covariance, and a jitter of this `width`."""
+    N, factor = mixture.centres.shape[0], gram_root(mixture.unbiased_factor)
+    pick_key, noise_key = split_key(key)
+    picks = Systematic()(jnp.exp(mixture.log_weights), N, key=pick_key)
+    # A copy's jitter joins its kernel's noise, so that one draw serves for both.
+    kernel = gram_root(mixture.factor) if len(mixture.factor) else jnp.zeros_like(factor)
+    white = draws.normal(noise_key, (N, len(factor)), factor.dtype)
+    members = mixture.centres[picks] + white @ kernel
+    if width is not None:
+        # Copies are pulled in as they are jittered. Else they would be wider than the rest in
+        # every direction, and the next weights, which favour them again, would widen those.
+        wider = gram_root(jnp.concatenate([pull_of(width) * kernel, width * factor]))
+        pulled = mixture.mean + pull_of(width) * (mixture.centres[picks] - mixture.mean)
+        is_copy = (picks == jnp.roll(picks, 1)) | (
+            picks == jnp.roll(picks, -1)
+        )  # they are in order
+        members = jnp.where(is_copy[:, None], pulled + white @ wider, members)
+    return match_moments(members, mixture.mean, math.sqrt(1 - 1 / N) * factor)
