@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from .._filters.base import Filter
 from .._model.model import Model
@@ -27,6 +27,7 @@ class Experiment:
         draw: a function of a key that gives the truth and the observations, where a plain
             `simulate` does not.
         to_units: turns states into the units that people read, for plots.
+        truth: the states of a real record, where they were measured apart from `ys`.
     """
 
     model: Model
@@ -38,11 +39,12 @@ class Experiment:
     initial: Any = None
     draw: Callable[[PRNGKeyArray], tuple[Array, Array]] | None = None
     to_units: Callable[[np.ndarray], np.ndarray] | None = None
+    truth: np.ndarray | None = None
 
-    def data(self, *, key: PRNGKeyArray) -> tuple[Float[Array, "time state"] | None, Any]:
-        """The truth and the observations: drawn for a twin, or None and the real record."""
+    def data(self, *, key: PRNGKeyArray) -> tuple[Any, Any]:
+        """The truth and the observations: drawn for a twin, or else `truth` and `ys`."""
         if self.ys is not None:
-            return None, self.ys
+            return self.truth, self.ys
         if self.draw is not None:
             return self.draw(key)
         return simulate(self.model, self.ts, key=key, initial=self.initial)

@@ -21,7 +21,7 @@ from ._experiment import Experiment
 
 
 def record_path(name: str) -> Path:
-    """The file of a bundled record: "nile", "lynx_hare" or "influenza"."""
+    """The file of a bundled record: "nile", "lynx_hare", "influenza" or "plaza"."""
     files = {file.stem: file for file in (Path(__file__).parent / "records").glob("*.csv")}
     if name not in files:
         raise ArgumentError(f"`name` must be one of {sorted(files)}, but got {name!r}.")
