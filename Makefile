@@ -9,8 +9,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test test-rest test-all quick lint interface docs pictures
 
 demo: $(VENV)/.installed
-	$(BIN)/dasflow run lynx_hare --filter agm --output output \
-		--tune filter.bandwidth model.observation.noise model.dynamics.diffusion
+	$(BIN)/dasflow demo --output output
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m "not slow"

@@ -13,6 +13,7 @@ nav:
       - running.md
       - kernel.md
       - which-filter.md
+      - modes.md
       - large.md
       - tuning.md
       - bayes.md

@@ -51,6 +51,9 @@ CLAIMS = {
     ),
     "large": lambda result, truth, ys: error(result.mean, truth) < error(ys, truth) / 2,
     "models": lambda result: abs(result.mean[-1, 0] - 2.5) < 0.1**0.5,
+    "modes": lambda modes, e: (
+        modes.count[20] == 2 and error(modes.means[-1, 0], e.truth[-1, :2]) < 1
+    ),
     "own-model": lambda posterior, members: (
         error(
             posterior.mean, members.mean() + (0.7 - members.mean()) / (1 + 1 / members.var(ddof=1))

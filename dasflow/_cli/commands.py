@@ -1,4 +1,4 @@
-"""`dasflow run` and `dasflow list`."""
+"""`dasflow run`, `dasflow list` and `dasflow demo`."""
 
 import argparse
 import json
@@ -18,6 +18,7 @@ from .._compat import enable_x64
 from .._data.layout import PARTS
 from . import choices
 from .cache import cached_compiling
+from .demo import run_demo
 
 
 def _name_or_position(text: str) -> str | int:
@@ -100,6 +101,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
         return 0
     try:
+        if arguments.command == "demo":
+            with cached_compiling():
+                run_demo(arguments.output)
+            return 0
         with enable_x64(not arguments.float32), cached_compiling(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(
                 f"dasflow: {message}", file=sys.stderr
@@ -109,7 +114,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"dasflow: {error}", file=sys.stderr)
         return 1
     except Exception as error:
-        if not arguments.model.endswith(".py"):
+        if not getattr(arguments, "model", "").endswith(".py"):
             raise
         print(f"dasflow: {choices.located(error, Path(arguments.model))}", file=sys.stderr)
         return 1
@@ -121,6 +126,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"dasflow {df.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("list", help="show the filters and the named experiments")
+    demo = commands.add_parser("demo", help="find a real robot from its radio ranges")
+    demo.add_argument("--output", type=Path, default="output", help="a folder for the picture")
     run = commands.add_parser("run", help="filter a record, tune the filter, and draw the result")
     run.add_argument(
         "model",
