@@ -38,6 +38,8 @@ _WIDTH = 0.5
 # Beyond this many members, each path chooses among one group of them, so that the cost is linear.
 _MOST_PAIRED, _GROUP = 16384, 1024
 _PATHS_AT_ONCE = 256
+# The weight of all the members' spread in the gain, for directions in which no neighbours differ.
+_OF_ALL = 1e-3
 
 Members = Float[Array, "member state"]
 
@@ -130,37 +132,58 @@ def _gone_back(analysis: Ensemble, forecast: Members, paths: Members, key: Array
     scale = jnp.sqrt(jnp.where(later.variance > 0, later.variance, 1))
     # Directions in which the members differ by rounding alone are left out.
     rounding = jnp.finfo(scale.dtype).eps * jnp.max(jnp.abs(later.mean) / scale, initial=10)
-    inverse = jnp.linalg.pinv(later.factor / scale, rtol=lax.stop_gradient(10 * rounding))
+    tolerance = lax.stop_gradient(10 * rounding)
+    inverse = jnp.linalg.pinv(later.factor / scale, rtol=tolerance)
+    if key is None:
+        change = (paths - forecast) / scale
+        return analysis.particles + jnp.linalg.multi_dot([change, inverse, analysis.factor])
 
-    picks = jnp.arange(len(paths))
-    if key is not None:
-        root = gram_root(inverse.T).T if inverse.shape[0] < inverse.shape[1] else inverse
-        is_large = len(paths) > _MOST_PAIRED
-        width = _WIDTH * scott_bandwidth(_GROUP if is_large else len(paths), root.shape[1])
-        targets, sources = ((x - later.mean) / scale @ root / width for x in (paths, forecast))
-        near = _near_in_groups if is_large else _near
-        picks = near(targets, sources, log_weights_or_equal(analysis), key)
+    root = gram_root(inverse.T).T if inverse.shape[0] < inverse.shape[1] else inverse
+    is_large, log_weights = len(paths) > _MOST_PAIRED, log_weights_or_equal(analysis)
+    width = _WIDTH * scott_bandwidth(_GROUP if is_large else len(paths), root.shape[1])
+    targets, sources = ((x - later.mean) / scale @ root / width for x in (paths, forecast))
+    near = _near_in_groups if is_large else _near
+    picks = near(targets, sources, log_weights, key)
+
+    # The gain comes from differences between neighbours. Over all the members, the distance between
+    # two modes would hide how the states go together within each.
+    others = near(sources, sources, log_weights, fold_in(key, 1), jnp.arange(len(paths)))
+
+    def differences(ensemble: Ensemble) -> Array:
+        own = jnp.exp(log_weights / 2)[:, None] * (ensemble.particles - ensemble.particles[others])
+        return jnp.concatenate([own, _OF_ALL * ensemble.factor])
+
+    inverse = jnp.linalg.pinv(differences(later) / scale, rtol=tolerance)
     change = (paths - forecast[picks]) / scale
-    return analysis.particles[picks] + jnp.linalg.multi_dot([change, inverse, analysis.factor])
+    return analysis.particles[picks] + jnp.linalg.multi_dot(
+        [change, inverse, differences(analysis)]
+    )
 
 
-def _near(targets: Array, sources: Array, log_weights: Array, key: Array) -> Int[Array, " member"]:
-    """For each target a source, drawn by its weight times a unit Gaussian kernel."""
-    offsets = log_weights - jnp.sum(sources**2, axis=1) / 2
+def _near(
+    targets: Array, sources: Array, log_weights: Array, key: Array, barred: Array | None = None
+) -> Int[Array, " member"]:
+    """For each target a source but its `barred` one, drawn by its weight times a unit Gaussian."""
+    offsets, numbers = log_weights - jnp.sum(sources**2, axis=1) / 2, jnp.arange(len(sources))
 
-    def pick(inputs: tuple[Array, Array]) -> Array:
-        target, level = inputs
-        below = jnp.cumsum(jax.nn.softmax(sources @ target + offsets))
+    def pick(inputs: tuple[Array, Array, Array | None]) -> Array:
+        target, level, own = inputs
+        logs = sources @ target + offsets
+        logs = logs if own is None else jnp.where(numbers == own, jnp.finfo(logs.dtype).min, logs)
+        below = jnp.cumsum(jax.nn.softmax(logs))
         return jnp.minimum(jnp.sum(below < level * below[-1]), len(sources) - 1)
 
     levels = draws.uniform(key, (len(targets),), targets.dtype)
-    return lax.map(pick, lax.stop_gradient((targets, levels)), batch_size=_PATHS_AT_ONCE)
+    return lax.map(pick, lax.stop_gradient((targets, levels, barred)), batch_size=_PATHS_AT_ONCE)
 
 
 def _near_in_groups(
-    targets: Array, sources: Array, log_weights: Array, key: Array
+    targets: Array, sources: Array, log_weights: Array, key: Array, barred: Array | None = None
 ) -> Int[Array, " member"]:
-    """The same, but each group of targets looks at a group of sources, drawn by their weights."""
+    """The same, but each group of targets looks at a group of sources, drawn by their weights.
+
+    A `barred` source is seldom among them.
+    """
     N, (draw_key, order_key, pick_key) = len(targets), split_key(key, 3)
     drawn = jr.permutation(order_key, Systematic()(jnp.exp(log_weights), N, key=draw_key))
     groups = jnp.arange(-(-N // _GROUP) * _GROUP).reshape(-1, _GROUP) % N
