@@ -21,7 +21,13 @@ from .base import Filter, Info
 from .joint import Wrapped
 from .local.localisation import Localisation
 from .parts.bounds import Bounds
-from .parts.inflation import Inflation, Multiplicative, RelaxToPriorPerturbations
+from .parts.inflation import (
+    OWN_EVIDENCE,
+    Inflation,
+    Multiplicative,
+    RelaxToPriorPerturbations,
+    joined_log_likelihood,
+)
 from .smoothers.backward import ensemble_smoother
 from .smoothers.base import Smoother
 
@@ -140,8 +146,9 @@ class EnsembleFilter(Filter):
     ) -> tuple[Ensemble, Info]:
         """The analysis after any relaxation, and the diagnostics of both steps before it."""
         both = info | earlier
+        both.pop(OWN_EVIDENCE, None)
         if "log_likelihood" in info and "log_likelihood" in earlier:
-            both["log_likelihood"] = info["log_likelihood"] + earlier["log_likelihood"]
+            both["log_likelihood"] = joined_log_likelihood(info["log_likelihood"], earlier)
         if not isinstance(self.inflation, Inflation):
             return analysis, both
         relaxed = self.inflation.after(forecast, analysis)
@@ -167,6 +174,10 @@ class EnsembleFilter(Filter):
         That is so by default, unless it weights or redraws its members.
         """
         return not self.redraws_members
+
+    def _for_run(self) -> Self:
+        """The same filter, with what its settings' present values let it leave out."""
+        return self
 
     def _whitens(self, prior: Ensemble, measurement: Measurement, key: PRNGKeyArray) -> bool:
         if self.needs_gaussian_errors is not None:

@@ -41,7 +41,9 @@ def members(
     """
     import matplotlib
 
-    pair = indices_in(instance(result, "result", Result, "that of `assimilate`"), variables)
+    if instance(result, "result", Result, "that of `assimilate`").flat.mean.shape[-1] < 2:
+        raise ArgumentError("`members` draws two variables, but the state has one. Use `density`.")
+    pair = indices_in(result, variables)
     if len(pair) != 2:
         raise ArgumentError(f"`variables` must name two variables, but got {variables}.")
     points, weights = saved_points(result, pair, "`members`")

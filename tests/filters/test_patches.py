@@ -262,3 +262,49 @@ def test_localised_it_follows_each_of_several_double_wells():
 def test_impossible_components_are_refused(options, message):
     with pytest.raises(df.ArgumentError, match=message):
         df.assimilate(df.MixtureFilter(200, **options), parked(), [1.0], [[1.0, 1.0]], key=KEY)
+
+
+def squared(prior=(0.0, 4.0)):
+    observation = df.Observation(lambda t, x: x[:1] ** 2, 0.3**2)
+    return df.Model(df.Map(still, 0.03**2), observation, df.Gaussian(*prior))
+
+
+@pytest.mark.parametrize("components", [None, 1])
+def test_a_wild_observation_is_no_more_likely_than_a_perfect_one(components):
+    filter, peak = df.MixtureFilter(200, components=components), stats.norm(0, 0.3).logpdf(0)
+    for result in runs(filter, squared(), np.arange(1.0, 6), [6.0, 6.0, 6.0, 6.0, 60.0], 8):
+        assert result.log_likelihoods[-1] < peak
+        assert "_evidence" not in result.diagnostics
+
+
+@pytest.mark.parametrize("filter", [FILTER, df.ParticleFilter(1000)], ids=["mixture", "particle"])
+def test_smoothing_keeps_each_mode_narrow(filter):
+    ts = np.arange(1.0, 31)
+    ys = df.simulate(squared(), ts, key=KEY, initial=2.5)[1]
+    upper = df.smooth(df.GridFilter([1.0], [4.0], 512), squared((2.5, 0.3**2)), ts, ys)
+    sizes = np.abs(df.smooth(filter, squared(), ts, ys, key=KEY).states.particles)
+    # The paths of at least 50 members count.
+    assert np.abs((sizes.mean(axis=1) - upper.mean) / upper.variance**0.5).max() < 4.5 / 50**0.5
+    assert np.abs(np.log(sizes.var(axis=1) / upper.variance)).max() < 4.5 * (2 / 50) ** 0.5
+
+
+def test_rare_jumps_do_not_blur_the_state_that_stays():
+    def kidnapped(t, x, key):
+        first, second = jr.split(key)
+        z = jr.normal(second, x.shape)
+        return jnp.where(jr.uniform(first) < 0.05, 5 * z, x + 0.1 * z)
+
+    model = df.Model(df.Map(kidnapped), df.Observation(noise=0.09), df.Gaussian(8.0, 0.1))
+    ts, ys = np.arange(1.0, 21), np.full(20, 8.0)
+    exact = df.assimilate(df.ParticleFilter(50_000), model, ts, ys, key=KEY)
+    ours = df.assimilate(df.MixtureFilter(1000), model, ts, ys, key=KEY)
+    assert ours.diagnostics["components"].max() > 1
+    assert abs(np.log(ours.variance.mean() / exact.variance.mean())) < 4.5 * (2 / 500) ** 0.5
+
+
+def test_a_constant_stays_one_and_has_no_modes(float32):
+    observation = df.Observation(lambda t, x: x[:1] ** 2, 0.3**2)
+    model = df.Model(df.Map(still, [1e-3, 0]), observation, df.Gaussian([0, 1234.5], [4.0, 0]))
+    (result,) = runs(FILTER, model, np.arange(1.0, 9), np.full(8, 4.0), 1)
+    assert_array_equal(result.states.particles[..., 1], 1234.5)
+    assert_array_equal(result.modes().count, 2)

@@ -11,7 +11,7 @@ from ..._distributions.weights import effective_size
 from ..._jax.trees import replace, select
 from ..._measurements.measurement import Measurement
 from ..base import Info
-from ..parts.inflation import AdaptiveInflation
+from ..parts.inflation import OWN_EVIDENCE, AdaptiveInflation
 
 # Localisation removes much of the sampling error, so the default inflation trusts the members as if
 # they were this many times more. It was fitted on the standard and the hard Lorenz-96.
@@ -44,7 +44,7 @@ class DefaultInflation(AdaptiveInflation):
 
 def uninflated(forecast: Ensemble) -> tuple[Ensemble, Info]:
     one = jnp.ones((), forecast.particles.dtype)
-    return forecast, {"inflation": one, "log_likelihood": 0 * one}
+    return forecast, {"inflation": one, "log_likelihood": 0 * one, OWN_EVIDENCE: 0 * one}
 
 
 def can_be_weighted(prior: Ensemble, measurement: Measurement) -> Bool[Array, ""]:

@@ -86,6 +86,7 @@ class MixtureFilter(EnsembleFilter):
     regularisation: Float[Array, ""] | None
     components: int | None = eqx.field(static=True, default=None)
     _copies: int = eqx.field(static=True, default=1, repr=False)
+    _has_bandwidth: bool = eqx.field(static=True, default=False, repr=False)  # known before a run
 
     needs_gaussian_errors: ClassVar[bool | None] = True  # if localised. See `condition`
 
@@ -107,8 +108,9 @@ class MixtureFilter(EnsembleFilter):
         self.effective_share = optional(effective_share, "effective_share", FRACTION)
         self.regularisation = optional(regularisation, "regularisation", NON_NEGATIVE)
         self.components = None if components is None else size(components, "components")
-        has_bandwidth = not is_traced(bandwidth) and np.any(np.asarray(bandwidth) > 0)
-        is_for_kernels = has_bandwidth or effective_share is not None or localisation is not None
+        is_for_kernels = (
+            _is_set(bandwidth) or effective_share is not None or localisation is not None
+        )
         if self.components not in (None, 1) and is_for_kernels:
             raise ArgumentError(
                 f"`components={components}` asks for patches, which have no `bandwidth`, "
@@ -140,6 +142,10 @@ class MixtureFilter(EnsembleFilter):
 
     def for_copies(self, copies: int) -> Self:
         return replace(super().for_copies(copies), _copies=copies * self._copies)
+
+    def _for_run(self) -> Self:
+        """Patches take long to compile, so leave them out where it is known that none are used."""
+        return replace(self, _has_bandwidth=self.components is None and _is_set(self.bandwidth))
 
     def before_update(
         self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray
@@ -186,7 +192,8 @@ class MixtureFilter(EnsembleFilter):
     @property
     def _may_keep_peaks(self) -> bool:
         is_local = self.localisation is not None
-        return is_local and self._may_keep_modes and self.members >= _LEAST_FOR_PEAKS
+        is_wanted = self._may_keep_modes and not self._has_bandwidth
+        return is_local and is_wanted and self.members >= _LEAST_FOR_PEAKS
 
     def _patches(self, variables: int) -> int:
         # A subclass that wrote its own `update` expects it to be called.
@@ -206,7 +213,7 @@ class MixtureFilter(EnsembleFilter):
     def _shape(self, prior: Ensemble, measurement: Measurement) -> Shape | None:
         variables = prior.particles.shape[1] // self._copies
         fits = self.components is not None or can_be_cut(prior, measurement)
-        if self._patches(variables) == 1 or not fits:
+        if self._patches(variables) == 1 or self._has_bandwidth or not fits:
             return None
         shape = shape_of(prior, measurement, variables)
         is_chosen = shape.needs_patches & (self.bandwidth == 0)
@@ -296,3 +303,8 @@ class MixtureFilter(EnsembleFilter):
             return self.effective_share
         k = jnp.where(trace > 0, trace**2 / jnp.where(trace > 0, squares, 1), 1)
         return 0.08 + 0.92 / (1 + (members / (16 * k)) ** 2)
+
+
+def _is_set(bandwidth: Any) -> bool:
+    """Whether it is known to be above 0."""
+    return not is_traced(bandwidth) and bool(np.all(np.asarray(bandwidth) > 0))

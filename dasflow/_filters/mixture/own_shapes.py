@@ -36,8 +36,6 @@ _NONLINEAR, _STILL_NONLINEAR = 0.5, 0.1
 # Beside the directions that the observation sees, so much does each variable count in the cutting:
 # at least, for each part of its variance that the dynamics bend, and if those are not known.
 _UNSEEN, _PER_BEND, _UNKNOWN = 0.02, 5.0, 0.3
-# Patches are cut anew from the members if scattered scouts hold this part of the whole variance.
-_SCATTERED = 0.4
 # Members that are not Gaussian are taken to be as bent as scouts with this part due to bends.
 _UNKNOWN_BEND = 0.003
 
@@ -105,16 +103,21 @@ def _departures(values: Float[Array, "member k"], log_weights: Array) -> tuple[A
     return jnp.any(has_peaks(*moments, effective_size(log_weights))), jnp.max(departure(*moments))
 
 
+def _mean_and_root(sample: Ensemble) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """Counted from one member, so that a constant gets no spread from rounding."""
+    origin = lax.stop_gradient(sample.particles[0])
+    moved = sample.with_particles(sample.particles - origin)
+    return origin + moved.mean, gram_root(moved.factor)
+
+
 def as_members(prior: Ensemble) -> Ensemble:
     """The forecast for kernels of one shape, with the moments of any scouts behind it."""
     if not isinstance(prior, ScoutedEnsemble):
         return prior
 
     def matched() -> Array:
-        scouts = prior.weighted_scouts
-        factor = scouts.anomalies * jnp.sqrt(1 - 1 / prior.members)
-        factor *= jnp.exp(log_weights_or_equal(scouts) / 2)[:, None]
-        return match_moments(prior.particles, scouts.mean, gram_root(factor))
+        mean, root = _mean_and_root(prior.weighted_scouts)
+        return match_moments(prior.particles, mean, math.sqrt(1 - 1 / prior.members) * root)
 
     return prior._plain.with_particles(
         either(prior.follows_scouts, matched, lambda: prior.particles)
@@ -161,10 +164,11 @@ def _forecast_patches(
 
     def from_members() -> tuple[Patches, Hints]:
         metric = jnp.diag(is_present / spreads_of(x, tempered(log_weights)))
+        mean, root = _mean_and_root(sample)
         whole = Patches.gaussian(
             jnp.full(count, -math.log(count), x.dtype),
-            jnp.tile(sample.mean, (count, 1)),
-            jnp.tile(gram_root(sample.factor), (count, 1, 1)),
+            jnp.tile(mean, (count, 1)),
+            jnp.tile(root, (count, 1, 1)),
         )
         patches = select(shape.is_gaussian, whole, cut_members(x, log_weights, metric, count, key))
         unseen = jnp.where(shape.is_gaussian, _UNSEEN, _UNKNOWN) * is_present
@@ -172,8 +176,7 @@ def _forecast_patches(
 
     if not isinstance(prior, ScoutedEnsemble):
         return from_members()
-    patches, bent, scattered = prior.landed_patches()
-    is_whole = jnp.all(scattered <= _SCATTERED * prior.weighted_scouts.variance)
+    patches, bent, is_whole = prior.landed_patches()
     return either(
         prior.follows_scouts & is_whole,
         lambda: (patches, Hints(_UNSEEN + _PER_BEND * bent, jnp.max(bent))),

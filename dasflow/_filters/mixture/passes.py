@@ -134,7 +134,7 @@ def conditioned(
 
 
 def _with_guard(patches: Patches) -> Patches:
-    """With one more, with the moments of them all, from which a mode that they have missed can grow."""
+    """With one more that has the moments of them all. A mode that they missed can grow from it."""
     factor = gram_root(patches.factor)
     guard = Patches.gaussian(jnp.full_like(factor[0, 0], -jnp.inf), patches.mean, factor)
     return jax.tree.map(lambda own, one: jnp.concatenate([own, one[None]]), patches, guard)

@@ -27,6 +27,10 @@ from .patches import Patches, spreads_of, tempered
 _OFFSET = math.pi / 6
 # A patch counts as bent once what no linear map explains is this many times the noise.
 _ABOVE_NOISE = 4.0
+# The scouts have scattered if their bends hold this part of the whole variance.
+_SCATTERED = 0.4
+# So they have if what no linear map explains holds this part, and has the kurtosis of rare jumps.
+_SEEN, _JUMPY = 0.02, 10.0
 
 Members = Float[Array, "member n"]
 Scouts = Float[Array, "patch scout n"]
@@ -103,11 +107,11 @@ class ScoutedEnsemble(Ensemble):
         landed = jnp.where(follows, moved, members)[: scouts.members].reshape(self.scouts.shape)
         return replace(self, scouts=landed)._showing(members, follows)
 
-    def landed_patches(self) -> tuple[Patches, Float[Array, " n"], Float[Array, " n"]]:
+    def landed_patches(self) -> tuple[Patches, Float[Array, " n"], Bool[Array, ""]]:
         """The patches that the scouts now show.
 
-        Also, for each variable, the variance in a patch that is due to bends, as a part of the
-        patch's, and the variance that neither noise nor a linear map explains.
+        Also the part of a patch's variance that is due to bends, for each variable, and whether the
+        scouts have stayed together well enough to be read so.
         """
         pattern, (count, each, n) = _pattern(self.scouts), self.scouts.shape
         centres = self.scouts[:, 0] + jnp.mean(self.scouts - self.scouts[:, :1], axis=1)
@@ -128,8 +132,12 @@ class ScoutedEnsemble(Ensemble):
         bends *= jnp.sqrt(1 - random)
         bent = _ratio(2 * attention @ jnp.sum(bends**2, axis=1), attention @ jnp.mean(A**2, axis=1))
         patches = Patches(self.patch_log_weights, centres, factors, basis[:, :n], bends)
-        scattered = (1 - random) * (jnp.exp(self.patch_log_weights) @ jnp.mean(rest**2, axis=1))
-        return patches, *lax.stop_gradient((bent, scattered))
+        weights = jnp.exp(self.patch_log_weights)
+        second = weights @ jnp.mean(rest**2, axis=1)
+        kurtosis = weights @ jnp.mean(_ratio(rest**2, second) ** 2, axis=1)
+        is_jumpy = (kurtosis > _JUMPY) & (second > _SEEN * self.weighted_scouts.variance)
+        is_scattered = (1 - random) * second > _SCATTERED * self.weighted_scouts.variance
+        return patches, lax.stop_gradient(bent), ~jnp.any(is_jumpy | is_scattered)
 
     @property
     def _plain(self) -> Ensemble:

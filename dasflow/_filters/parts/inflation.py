@@ -14,11 +14,15 @@ from ..._distributions.weights import reweight
 from ..._errors import ArgumentError
 from ..._measurements.measurement import Measurement
 from ..._measurements.pseudo import with_gaussian_errors
-from ..._numerics.covariance import as_covariance, covariance_setting
+from ..._numerics.covariance import as_covariance, covariance_setting, normal_log_density
 from ..._numerics.factors import safe_sqrt
 from ..base import Info
 
 _LOST, _MOST = 1e-5, 2.0
+# An observation is wild if larger factors would raise its log-likelihood by this much.
+_WILD = 2.0
+# Not a diagnostic. See `joined_log_likelihood`.
+OWN_EVIDENCE = "_evidence"
 
 
 class Inflation(eqx.Module):
@@ -155,8 +159,11 @@ class AdaptiveInflation(Inflation):
     def before(
         self, forecast: Ensemble, measurement: Measurement, *, key: PRNGKeyArray, is_local: bool
     ) -> tuple[Ensemble, Info]:
-        measurement, _ = with_gaussian_errors(measurement, forecast.particles, for_inflation=True)
+        measurement, correction = with_gaussian_errors(
+            measurement, forecast.particles, for_inflation=True
+        )
         Y, d = measurement.anomalies(forecast.particles)
+        whole = jnp.sum(d**2)
         if not is_local:
             Y, d = measurement.spectrum(Y, d)
         variances = jnp.sum(Y**2, axis=0) / (forecast.members - 1)
@@ -171,7 +178,23 @@ class AdaptiveInflation(Inflation):
         chosen = jnp.clip(jnp.log(jnp.sum(jnp.exp(log_posterior + u))), 0, 2 * math.log(_MOST))
         factor = jnp.exp(chosen / 2)
         info = {"inflation": factor, "log_likelihood": average - log_evidence(chosen)}
-        return stretched(forecast, factor), info
+        rest = whole - jnp.sum(d**2) - 2 * average
+        own = normal_log_density(rest, measurement.noise.half_log_det, measurement.count)
+        return stretched(forecast, factor), info | {OWN_EVIDENCE: own + correction}
+
+
+def joined_log_likelihood(of_update: Array, of_inflation: Info) -> Float[Array, ""]:
+    """The update's, plus what the inflation adds to it.
+
+    An adaptive one adds how far its own evidence, averaged over all factors, lies above a Gaussian
+    forecast's. For a wild observation that is huge, and a filter that is not Gaussian may have
+    lost far less. It then gets the better of the two, and not their sum.
+    """
+    added = of_inflation["log_likelihood"]
+    if OWN_EVIDENCE not in of_inflation:
+        return of_update + added
+    most = jnp.maximum(of_update, of_inflation[OWN_EVIDENCE])
+    return jnp.where(added > _WILD, jnp.minimum(of_update + added, most), of_update + added)
 
 
 def _prior_nodes(nu: Any, dtype: Any) -> tuple[Float[Array, " node"], Float[Array, " node"]]:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from ..._filters.base import Filter
+from ..._filters.ensemble import EnsembleFilter
 from ..._filters.local.localisation import Localisation
 from ..._jax.trees import floats_as_arrays, remembered
 from ..._model.model import Model, layout_of_model, sharding_of
@@ -15,7 +16,7 @@ from .record import Record
 def prepared(filter: Filter, model: Model, records: list[Record], *, is_fixed: bool) -> Filter:
     """The filter as compiled code takes it. `is_fixed` says that no setting will change there."""
     if not is_localised(filter):
-        return _with_arrays(filter)
+        return _settled_once(filter)
     places = None
     if records[0].sites is not None:
         offsets = [
@@ -41,7 +42,7 @@ def prepared_for(
             else node
         )
 
-    return floats_as_arrays(jax.tree.map(fitted, filter, is_leaf=_is_localisation))
+    return _settled(jax.tree.map(fitted, filter, is_leaf=_is_localisation))
 
 
 @remembered
@@ -49,7 +50,17 @@ def is_localised(filter: Filter) -> bool:
     return any(map(_is_localisation, jax.tree.leaves(filter, _is_localisation)))
 
 
-_with_arrays = remembered(floats_as_arrays)
+def _settled(filter: Filter) -> Filter:
+    def has_members(node: Any) -> bool:
+        return isinstance(node, EnsembleFilter)
+
+    each = jax.tree.map(
+        lambda x: x._for_run() if has_members(x) else x, filter, is_leaf=has_members
+    )
+    return floats_as_arrays(each)
+
+
+_settled_once = remembered(_settled)
 
 
 def _is_localisation(node: Any) -> bool:

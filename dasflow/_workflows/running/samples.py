@@ -18,6 +18,8 @@ from ..._numerics.angles import shortest
 _DRAWS = 1000
 # EM needs so many points for each variable.
 _POINTS_PER_VARIABLE = 5
+# Points are blurred by so many of their rounding errors.
+_GRAIN = 4
 
 
 def variable_in(result: Any, variable: int | str, argument: str = "variable") -> tuple[int, str]:
@@ -77,6 +79,9 @@ def saved_modes(result: Any, variables: Any, most: int, periods: Any) -> Modes:
     is_good = np.isfinite(points).all(axis=(1, 2))
     weights = np.where(is_good[:, None], weights, 1)
     points = np.where(is_good[:, None, None], points, 0)
+    # Rounding leaves a constant, or a conserved sum, a few distinct values, which are no peaks.
+    grain = _GRAIN * np.finfo(points.dtype).eps * np.abs(points).max(axis=1, keepdims=True)
+    points += grain * np.random.default_rng(0).normal(size=points.shape[1:]).astype(points.dtype)
     modes = modes_of(jnp.asarray(points), jnp.asarray(weights), BIC(most, restarts=2))
     modes = modes._replace(means=shortest(modes.means, period), peaks=shortest(modes.peaks, period))
     return Modes(*(np.where(is_good, np.asarray(x).T, np.nan).T for x in modes))
