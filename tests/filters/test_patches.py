@@ -308,3 +308,13 @@ def test_a_constant_stays_one_and_has_no_modes(float32):
     (result,) = runs(FILTER, model, np.arange(1.0, 9), np.full(8, 4.0), 1)
     assert_array_equal(result.states.particles[..., 1], 1234.5)
     assert_array_equal(result.modes().count, 2)
+
+
+def test_noise_that_leaps_between_wells_does_not_fill_the_ridge():
+    e = df.experiments.brownian_double_well(200, members=200)
+    ys = e.data(key=KEY)[1]
+    exact, ours = (
+        df.assimilate(e.filters[name], e.model, e.ts, ys, key=KEY) for name in ("grid", "mixture")
+    )
+    # As close as the mean of 50 independent draws, since the errors last for some cycles.
+    assert np.mean((ours.mean - exact.mean) ** 2) < np.mean(exact.variance) / 50

@@ -19,6 +19,9 @@ from ..._numerics.factors import safe_sqrt
 from ..._numerics.keys import split_key
 from .mixture import LocalPosteriors
 
+# Two peaks stay below this if the smaller has a sixth of the weight. A few stray members do not.
+_MOST_KURTOSIS = 4.2
+
 
 def peaked(
     points: Float[Array, "member state"], weights: Array, blur: Any = 0.0
@@ -27,7 +30,8 @@ def peaked(
     points, weights, blur = lax.stop_gradient((points, weights, blur))
     moments, size = standard_moments(points, weights, blur), 1 / jnp.sum(weights**2, axis=0)
     chances = 1 + math.log(points.shape[1])
-    return has_peaks(*moments, size), jnp.any(has_peaks(*moments, size / chances))
+    is_sure = has_peaks(*moments, size / chances) & (moments[1] < _MOST_KURTOSIS)
+    return has_peaks(*moments, size), jnp.any(is_sure)
 
 
 def reshaped(

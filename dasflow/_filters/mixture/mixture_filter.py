@@ -40,7 +40,7 @@ from .scouts import ScoutedEnsemble, least_scouts
 # An adaptive inflation this large says that the filter has lost track.
 _LOST = 1.25
 # Fewer members cannot show that one variable has several peaks.
-_LEAST_FOR_PEAKS = 50
+_LEAST_FOR_PEAKS = 100
 
 
 class MixtureFilter(EnsembleFilter):
@@ -59,7 +59,7 @@ class MixtureFilter(EnsembleFilter):
     that keeps the effective sample size up: 0 is a particle filter, and 1 a square-root EnKF.
 
     With localisation each variable has its own h and weights, and gets the local mixture's mean and
-    variance. From 50 members on, one with several peaks gets its whole shape.
+    variance. From 100 members on, one with several peaks gets its whole shape.
 
     Either way the members that it returns have equal weights.
 

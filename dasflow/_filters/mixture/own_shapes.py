@@ -159,10 +159,7 @@ def _forecast_patches(
     x, log_weights = sample.particles, log_weights_or_equal(sample)
     is_present = (jnp.arange(x.shape[1]) < variables).astype(x.dtype)
 
-    # Scouts that are not in use yet will show any bends from the next cycle on.
-    may_be_bent = prior.follows_scouts if isinstance(prior, ScoutedEnsemble) else ~shape.is_gaussian
-
-    def from_members() -> tuple[Patches, Hints]:
+    def from_members(bent: Array) -> tuple[Patches, Hints]:
         metric = jnp.diag(is_present / spreads_of(x, tempered(log_weights)))
         mean, root = _mean_and_root(sample)
         whole = Patches.gaussian(
@@ -172,13 +169,13 @@ def _forecast_patches(
         )
         patches = select(shape.is_gaussian, whole, cut_members(x, log_weights, metric, count, key))
         unseen = jnp.where(shape.is_gaussian, _UNSEEN, _UNKNOWN) * is_present
-        return patches, Hints(unseen, jnp.where(may_be_bent, _UNKNOWN_BEND, 0).astype(x.dtype))
+        return patches, Hints(unseen, bent)
 
     if not isinstance(prior, ScoutedEnsemble):
-        return from_members()
+        return from_members(jnp.where(shape.is_gaussian, 0, _UNKNOWN_BEND).astype(x.dtype))
     patches, bent, is_whole = prior.landed_patches()
     return either(
         prior.follows_scouts & is_whole,
         lambda: (patches, Hints(_UNSEEN + _PER_BEND * bent, jnp.max(bent))),
-        from_members,
+        lambda: from_members(jnp.where(prior.follows_scouts, jnp.max(bent), 0)),
     )

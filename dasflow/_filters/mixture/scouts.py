@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._distributions.departures import has_peaks, standard_moments
 from ..._distributions.ensemble import Ensemble, log_weights_or_equal
 from ..._distributions.weights import running_shares
 from ..._jax.trees import built, replace
@@ -31,6 +32,8 @@ _ABOVE_NOISE = 4.0
 _SCATTERED = 0.4
 # So they have if what no linear map explains holds this part, and has the kurtosis of rare jumps.
 _SEEN, _JUMPY = 0.02, 10.0
+# If it holds this part in a variable with several peaks, some have leapt from one to another.
+_BETWEEN_PEAKS = 0.05
 
 Members = Float[Array, "member n"]
 Scouts = Float[Array, "patch scout n"]
@@ -132,12 +135,18 @@ class ScoutedEnsemble(Ensemble):
         bends *= jnp.sqrt(1 - random)
         bent = _ratio(2 * attention @ jnp.sum(bends**2, axis=1), attention @ jnp.mean(A**2, axis=1))
         patches = Patches(self.patch_log_weights, centres, factors, basis[:, :n], bends)
-        weights = jnp.exp(self.patch_log_weights)
-        second = weights @ jnp.mean(rest**2, axis=1)
-        kurtosis = weights @ jnp.mean(_ratio(rest**2, second) ** 2, axis=1)
-        is_jumpy = (kurtosis > _JUMPY) & (second > _SEEN * self.weighted_scouts.variance)
-        is_scattered = (1 - random) * second > _SCATTERED * self.weighted_scouts.variance
-        return patches, lax.stop_gradient(bent), ~jnp.any(is_jumpy | is_scattered)
+        return patches, lax.stop_gradient(bent), ~self._have_scattered(rest, random)
+
+    def _have_scattered(self, rest: Scouts, random: Float[Array, " n"]) -> Bool[Array, ""]:
+        """Whether wide bends, or noise that leaps, have left patches that no Gaussian describes."""
+        weights, scouts = jnp.exp(self.patch_log_weights), self.weighted_scouts
+        unexplained = weights @ jnp.mean(rest**2, axis=1)
+        kurtosis = weights @ jnp.mean(_ratio(rest**2, unexplained) ** 2, axis=1)
+        part = _ratio(unexplained, scouts.variance)
+        moments = standard_moments(scouts.particles, scouts.weights[:, None])
+        may_leap = has_peaks(*moments, scouts.effective_size) & (part > _BETWEEN_PEAKS)
+        is_jumpy = (kurtosis > _JUMPY) & (part > _SEEN)
+        return jnp.any(may_leap | is_jumpy | ((1 - random) * part > _SCATTERED))
 
     @property
     def _plain(self) -> Ensemble:
