@@ -76,7 +76,7 @@ def double_well() -> None:
 
 
 def picture() -> None:
-    """The README's picture."""
+    """The picture on the manual's first page."""
     e = df.experiments.brownian_double_well(60, members=100)
     truth, ys, key = next(twins(e, seeds(1)))
     canvas, axes = figure(1, 3, (11, 2.6), sharey=True)

@@ -44,10 +44,11 @@ def float32():
 
 # What is most likely to differ between versions of JAX, NumPy, pandas and xarray.
 QUICK = re.compile(
-    r"test_(cli|layers|plot|read|agencies|store|format2|format3)\.py|README|under_shard_map|checkpoints_resume\[2"
+    r"test_cli\.py::(?!test_the_demo)|test_(layers|plot|read|agencies|store|format2|format3)\.py|README|under_shard_map|checkpoints_resume\[2"
     r"|test_follows_the_kalman_filter\[(Kalman|EnKF|LETKF|ParticleFilter|AGM|EGMF|MixtureFilter"
     r"|LookBack|Var4D|GridFilter)\]"
     r"|test_gradient_of_a_step\w+\[(LETKF|MixtureFilter)\]|test_(recording|extending|external)\.py"
+    r"|test_gets_the_weights_of_unequal_modes|test_modes_come_heaviest_first\w+\[None"
     r"|test_kernel\.py::test_(steps_from|an_input|the_models_inputs|unix|a_declared)"
 )
 
@@ -61,6 +62,8 @@ SLOW = re.compile(
     r"|MixtureFilter-local|IEnKS)"
     r"|test_the_same_over_two_processes|closes_over\[options1|smoothers_on_average\[filter1-None"
     r"|debugging_modes\[filter1|more_than_a_gradient\[optimiser1|bias_the_errors\[window"
+    r"|test_gradient_of_a_step\w+\[MixtureFilter-patches|gradient_is_that_of_the_exact_likelihood"
+    r"|test_inside_a_wrapper|test_the_demo_finds"
     r"|test_do_spread_on_the_flow|test_pair\[(looking_back|sweeping)"
     r"|results_are_sound\[(5_gmm|7_influenza|bayes)|test_rescues_a_diverged|test_network_in_the_model"
     r"|within_sampling_noise_of_the_exact_posterior\[(1-3-1-1|2-5-2-1|10-5-4-1)\.0"

@@ -2,6 +2,7 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import dasflow as df
@@ -61,3 +62,17 @@ def test_own_model_and_data(tmp_path, capsys):
 def test_list_names_filters_and_experiments(capsys):
     assert main(["list"]) == 0
     assert {"MixtureFilter", "LETKF", "lynx_hare"} <= set(capsys.readouterr().out.split())
+
+
+def test_the_demo_finds_the_robot_and_fits_its_noise(tmp_path, capsys, float32):
+    assert main(["demo", "--output", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    gaussian, mixture = map(int, re.findall(r"(\d+)% of its members", printed))
+    assert mixture > gaussian and (tmp_path / "robot.png").stat().st_size > 0
+    # The same ranges differ from the GPS distances by this variance.
+    e = df.experiments.plaza(240, beacons=(0, 3))
+    surveyed = np.nanvar(
+        (e.ys - np.array([e.model.observation.operator(0, x) for x in e.truth]))[120:]
+    )
+    variance, error = map(float, re.search(r"([\d.]+) ± ([\d.]+)", printed).groups())
+    assert abs(variance - surveyed) < 4.5 * error

@@ -27,7 +27,7 @@ from .scouts import ScoutedEnsemble, least_scouts
 
 # Beyond these sizes, or with fewer patches than this or than two for each variable, none are cut.
 _MOST_VARIABLES, _MOST_COLUMNS, _MOST_ENTRIES, _LEAST_PATCHES = 12, 24, 256, 6
-_MOST_PATCHES = 256
+_FREE_PATCHES, _MOST_PATCHES = 50, 256
 # Patches are kept while skewness² / 6 + excess kurtosis² / 24 is above this in some direction.
 _NOT_GAUSSIAN = 0.08
 # The variance of the observation's nonlinear part, in units of its noise, that calls for patches,
@@ -43,12 +43,12 @@ _UNKNOWN_BEND = 0.003
 def patches_for(members: int, variables: int) -> int:
     """How many patches so many members can afford, or 1 if that is too few to be of use.
 
-    Their number goes as the root of the members, because cutting costs its square.
+    Beyond a few dozen their number goes as the root of the members, since cutting costs its square.
     """
     sets = members // least_scouts(variables)
     if variables > _MOST_VARIABLES or sets < max(_LEAST_PATCHES, 2 * variables):
         return 1
-    return sets // math.ceil(sets / min(3 * math.sqrt(members), _MOST_PATCHES))
+    return sets // math.ceil(sets / min(max(2 * math.sqrt(members), _FREE_PATCHES), _MOST_PATCHES))
 
 
 def can_be_cut(prior: Ensemble, measurement: Measurement) -> bool:

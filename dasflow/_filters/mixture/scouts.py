@@ -33,7 +33,8 @@ _SCATTERED = 0.4
 # So they have if what no linear map explains holds this part, and has the kurtosis of rare jumps.
 _SEEN, _JUMPY = 0.02, 10.0
 # If it holds this part in a variable with several peaks, some have leapt from one to another.
-_BETWEEN_PEAKS = 0.05
+# In more variables than these, the members' neighbourhoods would be the worse guide even so.
+_BETWEEN_PEAKS, _FEW_VARIABLES = 0.05, 3
 
 Members = Float[Array, "member n"]
 Scouts = Float[Array, "patch scout n"]
@@ -145,6 +146,7 @@ class ScoutedEnsemble(Ensemble):
         part = _ratio(unexplained, scouts.variance)
         moments = standard_moments(scouts.particles, scouts.weights[:, None])
         may_leap = has_peaks(*moments, scouts.effective_size) & (part > _BETWEEN_PEAKS)
+        may_leap &= len(part) <= _FEW_VARIABLES
         is_jumpy = (kurtosis > _JUMPY) & (part > _SEEN)
         return jnp.any(may_leap | is_jumpy | ((1 - random) * part > _SCATTERED))
 
