@@ -27,3 +27,17 @@ def test_a_result_with_an_angle_opens_and_is_scored_the_short_way():
     """Its mean is 1 degree, halfway from 358 to 4."""
     result = df.load(FILE.with_name("angle.nc"))
     assert_allclose([result.mean[0, 0], df.scores.rmse(result, [[359.0]])], [1, 2], atol=1e-4)
+
+
+def two_places():
+    prior = df.GaussianMixture([1, 1], [-3.0, 3.0], 0.01)
+    return df.Model(df.Linear(1.0, 1e-4), df.Observation(noise=9.0), prior)
+
+
+def test_a_mode_that_only_the_stored_patches_hold_comes_back():
+    """It was stored after four observations of 3, which make the odds e⁸ to 1."""
+    state = df.load(FILE.with_name("patches.nc"))
+    assert state.estimate.particles.min() > 0
+    ts, ys = np.arange(5.0, 13), np.full(8, -3.0)
+    result = df.assimilate(df.MixtureFilter(40), two_places(), ts, ys, key=KEY, state=state)
+    assert_allclose(result.mean[-1], -3, atol=0.2)
