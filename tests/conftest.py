@@ -62,7 +62,7 @@ SLOW = re.compile(
     r"|MixtureFilter-local|IEnKS)"
     r"|test_the_same_over_two_processes|closes_over\[options1|smoothers_on_average\[filter1-None"
     r"|debugging_modes\[filter1|more_than_a_gradient\[optimiser1|bias_the_errors\[window"
-    r"|test_gradient_of_a_step\w+\[MixtureFilter-patches|gradient_is_that_of_the_exact_likelihood"
+    r"|test_gradient_of_a_step\w+\[MixtureFilter-patches|gradient_is_near_that_of_the_exact"
     r"|test_inside_a_wrapper|test_the_demo_finds"
     r"|test_do_spread_on_the_flow|test_pair\[(looking_back|sweeping)"
     r"|results_are_sound\[(5_gmm|7_influenza|bayes)|test_rescues_a_diverged|test_network_in_the_model"
