@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._distributions.departures import has_peaks, standard_moments
-from ..._distributions.weights import running_mass
+from ..._distributions.weights import running_shares
 from ..._numerics import draws
 from ..._numerics.factors import safe_sqrt
 from ..._numerics.keys import split_key
@@ -57,8 +57,8 @@ def _quantiles(centres: Array, weights: Array, levels: Array) -> Float[Array, " 
     centres, weights = centres[order], weights[order]
     gaps = jnp.diff(centres)
     widths = jnp.minimum(jnp.concatenate([gaps[:1], gaps]), jnp.concatenate([gaps, gaps[-1:]]))
-    ends = running_mass(weights)
-    picks = jnp.searchsorted(lax.stop_gradient(ends), levels, method="scan_unrolled")
+    ends = running_shares(weights)
+    picks = jnp.searchsorted(ends, levels, method="scan_unrolled")
     along = lax.stop_gradient((ends[picks] - levels) / jnp.maximum(weights[picks], 1e-30))
     values = centres[picks] + (0.5 - jnp.clip(along, 0, 1)) * widths[picks]
     # Picks have no derivative, so that of the weights acts on the mean.
