@@ -50,9 +50,9 @@ class MixtureFilter(EnsembleFilter):
 
     *Patches* follow several modes, a ring or a bent observation. They are small Gaussians with
     their own weights and shapes, and the true likelihood weights them. They need a small state:
-    4n(n + 1) members for n variables, up to 12, and at most 256 entries in an observation. They
-    call the operator some thousand times in a cycle. The diagnostic `components` is their effective
-    number.
+    4(n + 1) max(n, 3) members for n variables, up to 12, and at most 256 entries in an observation.
+    They call the operator some thousand times in a cycle. The diagnostic `components` is their
+    effective number.
 
     *Kernels of one shape* serve otherwise, and `components` is then 1. Each member is the centre of
     a kernel with h² times the ensemble's covariance. The diagnostic `bandwidth` is the smallest h
