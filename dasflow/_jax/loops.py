@@ -7,6 +7,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -37,11 +38,29 @@ def _loop(arguments: tuple, *, max_steps: int) -> Any:
 def _loop_jvp(primals: tuple, tangents: tuple, *, max_steps: int) -> tuple[Any, Any]:
     def bounded(arguments: tuple) -> Any:
         go_on, step, value = arguments
-        return eqxi.while_loop(
-            go_on, jax.checkpoint(lambda v: step(v)), value, max_steps=max_steps, kind="bounded"
-        )
+        rebuilt = _from_key_data(step)
+        one_step = jax.checkpoint(lambda v: rebuilt()(v))
+        return eqxi.while_loop(go_on, one_step, value, max_steps=max_steps, kind="bounded")
 
     return eqx.filter_jvp(bounded, primals, tangents)
+
+
+def _from_key_data(tree: T) -> Callable[[], T]:
+    """A function that gives `tree`, and closes over its random keys as plain integers.
+
+    JAX 0.7.2 cannot differentiate a `cond` that must keep a typed key for the backward pass.
+    """
+
+    def is_key(x: Any) -> bool:
+        return eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+    keys, rest = eqx.partition(tree, is_key)
+    data = jax.tree.map(jr.key_data, keys)
+
+    def wrapped(words: Array, key: Array) -> Array:
+        return jr.wrap_key_data(words, impl=jr.key_impl(key))
+
+    return lambda: eqx.combine(jax.tree.map(wrapped, data, keys), rest)
 
 
 def scan_first(
