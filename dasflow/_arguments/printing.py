@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._jax.trees import is_traced
@@ -15,6 +16,8 @@ def brief(value: Any) -> str:
         if value.ndim > 0 or is_traced(value):
             return f"<{value.dtype}{list(value.shape)}>"
         return f"{np.asarray(value).item():.4g}"
+    if isinstance(value, tuple) and any(map(eqx.is_array, jax.tree.leaves(value))):
+        return f"({', '.join(map(brief, value))})"
     if not dataclasses.is_dataclass(value):
         return repr(value)
     fields = ((f.name, getattr(value, f.name)) for f in dataclasses.fields(value))

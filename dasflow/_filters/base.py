@@ -1,7 +1,7 @@
 """The filter protocol."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
@@ -29,6 +29,7 @@ class Filter(eqx.Module):
     """Whether the filter uses its keys. If not, `assimilate` needs no `key`."""
 
     _has_smooth_likelihood: ClassVar[bool] = False  # however long the record, so `tune` trusts it
+    _untrained: ClassVar[tuple[str, ...]] = ()  # settings that `train` leaves unless it is told
 
     @abc.abstractmethod
     def init(self, model: Model, *, key: PRNGKeyArray) -> Any:
@@ -62,6 +63,14 @@ class Filter(eqx.Module):
     def ranges(self) -> dict[str, Range]:
         """The values that each setting may take, by field name. `tune` stays inside them."""
         return {}
+
+    def _before_training(self, states: Any) -> Self:
+        """The filter as `train` runs it, given typical states in the rows of a NumPy array."""
+        return self
+
+    def _after_training(self, diagnostics: dict[str, Any]) -> Self:
+        """The filter as `train` returns it, given the means of its diagnostics."""
+        return self
 
     def _count_of_points(self, variables: int) -> int | None:
         """How many points stand for a distribution in its state, if that is made of points."""

@@ -1,6 +1,6 @@
 """Keep a filter's members inside bounds."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -42,6 +42,8 @@ class Bounded(Filter):
     low: Float[Array, "..."]
     high: Float[Array, "..."]
     clip: bool = eqx.field(static=True, default=False)
+
+    _untrained: ClassVar[tuple[str, ...]] = ("low", "high")
 
     def __init__(
         self, filter: EnsembleFilter, low: Any = 0.0, high: Any = np.inf, *, clip: bool = False

@@ -44,8 +44,13 @@ class Gain(Plain):
         self, d: Float[Array, "... obs"], F: Float[Array, "rank state"]
     ) -> Float[Array, "... state"]:
         """The Kalman gain applied to innovations: Fᵀ S (I + SᵀS)⁻¹ d."""
-        left, right = (self.Z.T, self.L_inv) if self.in_factor_space else (self.L_inv.T, self.Z)
+        left, right = self._halves
         return (d @ left) @ (right @ F)
+
+    def matrix(self, F: Float[Array, "rank state"]) -> Float[Array, "obs state"]:
+        """The transposed gain itself."""
+        left, right = self._halves
+        return left @ (right @ F)
 
     def distance(self, d: Float[Array, "... obs"]) -> Float[Array, "..."]:
         """dᵀ (I + SᵀS)⁻¹ d, as a sum of squares so that nothing cancels."""
@@ -89,6 +94,10 @@ class Gain(Plain):
         if self.in_factor_space:
             return lower_inverse(self.L_inv).T @ W
         return W + self._andrews @ (self.S.T @ W)
+
+    @property
+    def _halves(self) -> tuple[Float[Array, "obs k"], Float[Array, "k rank"]]:
+        return (self.Z.T, self.L_inv) if self.in_factor_space else (self.L_inv.T, self.Z)
 
     @property
     def _andrews(self) -> Float[Array, "rank obs"]:

@@ -14,7 +14,14 @@ from ._non_gaussian import growth, ikeda, log_lorenz96, non_gaussian_lorenz96, p
 from ._plaza import plaza
 from ._records import influenza, lynx_hare, nile, record_path
 from ._sondergaard import double_well_diffusion, sudden_expansion
-from ._standard import hard_lorenz96, infrequent_lorenz96, kuramoto_sivashinsky, lorenz63, lorenz96
+from ._standard import (
+    hard_lorenz96,
+    infrequent_lorenz96,
+    kuramoto_sivashinsky,
+    lorenz63,
+    lorenz96,
+    sparse_lorenz96,
+)
 from ._stordal import bernoulli, stordal_lorenz96
 
 __all__ = [
@@ -46,6 +53,7 @@ __all__ = [
     "reich_langevin",
     "reich_lorenz63",
     "reich_single_step",
+    "sparse_lorenz96",
     "stordal_lorenz96",
     "sudden_expansion",
     "terrain",

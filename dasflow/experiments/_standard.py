@@ -80,6 +80,22 @@ def hard_lorenz96(cycles: int = 1000) -> Experiment:
     return Experiment(model, every(0.4, cycles), filters, expected, min(50, cycles // 5))
 
 
+def sparse_lorenz96(cycles: int = 1000, variables: int = 40) -> Experiment:
+    """Lorenz-96 with every fourth variable observed every 0.15, with variance 1.
+
+    It follows Bach and others (2025), "Learning Enhanced Ensemble Filters", arXiv:2504.17836.
+    """
+    observation = Observation(Select(range(0, variables, 4)), 1.0)
+    # A single disturbance would take long to spread round a large ring.
+    prior = Gaussian(np.full(variables, 2.3), 3.6**2)
+    filters = {
+        "letkf": LETKF(10, 1.1, localisation=_ring(4.0, variables), rotate=True),
+        "letkf-100": LETKF(100, 1.02, localisation=_ring(10.0, variables), rotate=True),
+    }
+    model = Model(ODE(systems.Lorenz96(), dt=0.03), observation, prior)
+    return Experiment(model, every(0.15, cycles), filters, burn_in=min(100, cycles // 5))
+
+
 def infrequent_lorenz96(cycles: int = 1000, interval: float = 0.4) -> Experiment:
     """Lorenz-96 with every variable observed every 0.2, 0.4 or 0.6, with variance 1."""
     model = Model(ODE(systems.Lorenz96(), dt=0.05), Observation(noise=1.0), _near_rest(40))

@@ -44,6 +44,8 @@ class GridFilter(Filter):
         points: the number of points along each axis.
     """
 
+    _untrained: ClassVar[tuple[str, ...]] = ("low", "high")
+
     low: Float[Array, " axis"]
     high: Float[Array, " axis"]
     points: tuple[int, ...] = eqx.field(static=True)

@@ -66,6 +66,7 @@ class Localisation(eqx.Module):
     _is_roomy: bool = eqx.field(static=True, repr=False)  # `_max_radius` is the default's
     # What is known of one run.
     _copies: int = eqx.field(static=True, repr=False)  # of the state, side by side in a smoother
+    _ranks: Frozen | None = eqx.field(static=True, repr=False)  # see `Domain._ranks_in`
     _listed_radius: float = eqx.field(static=True, repr=False)
     _most_nearby: int | None = eqx.field(static=True, repr=False)  # of a network that moves
     _sharding: NamedSharding | None = eqx.field(static=True, repr=False)
@@ -126,7 +127,7 @@ class Localisation(eqx.Module):
             math.inf if max_radius is None else float(max_radius)
         )
         self.radius = setting(radius, "radius", self.ranges()["radius"])
-        self._copies, self._most_nearby, self._sharding = 1, None, None
+        self._copies, self._ranks, self._most_nearby, self._sharding = 1, None, None, None
         observed_points = (self._observed or self._points).values
         reach = self._reach / (_ROOM if self._is_roomy else 1)
         check_neighbours_fit(self._geometry, self._points.values, observed_points, reach)
@@ -154,7 +155,7 @@ class Localisation(eqx.Module):
             ranks, domain = self._domain._ranks_in(layout.leaves, "`Localisation`"), self._domain
             if ranks is not None:
                 points = self._geometry.inside(domain.points(domain.places[ranks]))
-                new = replace(new, _points=Frozen(points))
+                new = replace(new, _points=Frozen(points), _ranks=Frozen(ranks))
         if (
             is_fixed
             and self._is_roomy

@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._jax.precision import full_precision
 from ..._numerics.factors import safe_sqrt
 from ..._numerics.gain import Gain
 
@@ -68,6 +69,29 @@ def solve(problem: Problem, widest: Any = 1.0) -> Solution:
         bound,
         eqxi.unvmap_max(jnp.where(jnp.isfinite(needed), needed, 2).astype(jnp.int32)),
     )
+
+
+@jax.custom_jvp
+def solve_for_gain(problem: Problem) -> Float[Array, "tile layer place entry"]:
+    """The gain alone. Its derivative is one more solution, and stores no terms of the series."""
+    return solve(problem).gain
+
+
+@solve_for_gain.defjvp
+@full_precision
+def _solve_for_gain_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (problem,), (change,) = primals, tangents
+    _, solved, gain = solve(problem)
+
+    def times(T: Array, W: Array = problem.W, S: Array = problem.S) -> Array:
+        return T + jnp.einsum("tlpe,ten->tlpn", tapered(T, W, S), S)
+
+    parts, changes = (problem.W, problem.S), (change.W, change.S)
+    rest = change.V - jax.jvp(functools.partial(times, solved), parts, changes)[1]
+    moved = lax.custom_linear_solve(
+        times, rest, lambda _, V: solve(problem._replace(V=V)).solved, symmetric=True
+    )
+    return gain, jax.jvp(tapered, (solved, *parts), (moved, *changes))[1]
 
 
 @jax.custom_jvp
