@@ -37,6 +37,7 @@ from ._filters.gaussian.square_root import ETKF, LETKF, SqrtEnKF
 from ._filters.iterative.ienks import IEnKS
 from ._filters.iterative.look_back import LookBack
 from ._filters.iterative.var4d import Var4D
+from ._filters.learned.learned_filter import LearnedFilter
 from ._filters.local.localisation import Localisation
 from ._filters.local.tapers import GaspariCohn, GaussianTaper, LearnedTaper, Taper
 from ._filters.mixture.agm import AGM, KernelEnsemble
@@ -86,6 +87,8 @@ from ._workflows.running.objectives import Cycle
 from ._workflows.running.result import Result
 from ._workflows.running.smooth import smooth
 from ._workflows.sweeping.sweep import sweep
+from ._workflows.training.train import train
+from ._workflows.training.trained import Trained
 from ._workflows.tuning.loss import loss
 from ._workflows.tuning.profile import Profile
 from ._workflows.tuning.tune import tune
@@ -144,6 +147,7 @@ __all__ = [
     "KalmanBucy",
     "KernelEnsemble",
     "Kernels",
+    "LearnedFilter",
     "LearnedTaper",
     "Likelihood",
     "Linear",
@@ -191,6 +195,7 @@ __all__ = [
     "StudentT",
     "Systematic",
     "Taper",
+    "Trained",
     "Transition",
     "Tuned",
     "Var4D",
@@ -212,5 +217,6 @@ __all__ = [
     "smooth",
     "sweep",
     "systems",
+    "train",
     "tune",
 ]

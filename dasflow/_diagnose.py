@@ -9,6 +9,7 @@ import numpy as np
 from ._arguments.values import instance, size
 from ._data.calendar import as_text
 from ._errors import ArgumentError, Status
+from ._filters.learned.novelty import NOVELTIES
 from ._workflows.running.result import Result
 from .plot._health import draw_health
 
@@ -17,6 +18,8 @@ _SURE = 4.0
 _TOO_LARGE, _LOST, _BIASED, _CORRELATED = 1.3, 3.0, 0.3, 0.2
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _FEW_MEMBERS, _MANY_REJECTED = 5.0, 0.03
+# A learned filter's conditions are new from this factor on. They are judged in so many blocks.
+_NEW, _BLOCKS = 1.15, 8
 
 
 class _Finding(NamedTuple):
@@ -48,6 +51,7 @@ def diagnose(result: Result, *, burn_in: int = 0, plot: bool = True) -> Diagnosi
 
     It looks at the innovations (each observation less its forecast, over the standard deviation
     that the filter expected), the effective number of members and the data that were set aside.
+    For a `LearnedFilter`, it also compares the run with those that it was trained on.
 
     Args:
         result: one run, best with `Save(innovations=True)`. It may have failed.
@@ -79,6 +83,7 @@ def diagnose(result: Result, *, burn_in: int = 0, plot: bool = True) -> Diagnosi
         names = result.observation_names or [f"entry {k}" for k in range(z.shape[1])]
         findings += _of_innovations(z, times[rows], names) if np.isfinite(z).any() else []
     findings += _of_members(result, rows) if rows.size else []
+    findings += _of_training(result, rows)
     return Diagnosis(
         tuple(finding.text for finding in findings),
         tuple(finding.text for finding in findings if finding.is_problem),
@@ -185,3 +190,23 @@ def _of_members(result: Result, rows: np.ndarray) -> Iterator[_Finding]:
         replaced := result.diagnostics["replaced"][rows].sum()
     ):
         yield _Finding(f"Members that blew up and were replaced: {replaced}. Try a smaller `dt`.")
+
+
+def _of_training(result: Result, rows: np.ndarray) -> Iterator[_Finding]:
+    rows = rows[np.asarray(result.diagnostics["observed"])[rows] > 0]
+    logs = {k: np.asarray(x, float)[rows] for k, x in result.diagnostics.items() if k in NOVELTIES}
+    if rows.size < _BLOCKS or not any(x.any() for x in logs.values()):
+        return
+    changes = []
+    for name, values in logs.items():
+        blocks = [block.mean() for block in np.array_split(values, _BLOCKS)]
+        error = np.std(blocks, ddof=1) / np.sqrt(_BLOCKS)
+        if abs(values.mean()) > max(np.log(_NEW), _SURE * error):
+            changes.append(f"{NOVELTIES[name]} is {np.exp(values.mean()):.2g} times as large")
+    if changes:
+        yield _Finding(
+            f"This is not the system that the filter was trained on: {', and '.join(changes)}. "
+            "Its estimates and bands may be poor. Run `train` on this model, from these weights."
+        )
+    else:
+        yield _Finding("The spread, the noise and the sensors are like those in training.", False)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 
 import dasflow as df
@@ -33,6 +34,10 @@ def repaired_agm(x, members=60):
 
 def line(x):
     return df.Localisation(3 * x, [0, 1])
+
+
+def learned(x, localisation=None):
+    return df.LearnedFilter(60, x, localisation=localisation, key=jr.key(0), depth=1)
 
 
 def climate(scale=(1.0, 1.0), origin=0.0):
@@ -87,6 +92,9 @@ CASES = {
         lambda x: df.MixtureFilter(60, localisation=line(x)), is_local=True
     ),
     "LETKF": Case(lambda x: df.LETKF(60, localisation=line(x)), is_local=True),
+    "LearnedFilter": Case(learned),
+    # At one place, since variables along a grid are one field, and share their units.
+    "LearnedFilter-local": Case(lambda x: learned(x, df.Localisation(3.0, [0, 0])), is_local=True),
     "Bounded": Case(lambda x: df.Bounded(df.EnKF(60, x), [-40.0, -np.inf], [np.inf, 50.0])),
     "GMMDO": Case(lambda x: df.GMMDO(60, 2, df.BIC(2), inflation=x), False),
     "MaximumEntropy": Case(lambda x: df.MaximumEntropy(60, climate(), x), False),

@@ -49,6 +49,8 @@ QUICK = re.compile(
     r"|LookBack|Var4D|GridFilter)\]"
     r"|test_gradient_of_a_step\w+\[(LETKF|MixtureFilter)\]|test_(recording|extending|external)\.py"
     r"|test_gets_the_weights_of_unequal_modes|test_modes_come_heaviest_first\w+\[None"
+    r"|test_weights\.py|test_a_small_state_learns|checkpoint_of_format_1|test_two_devices_share"
+    r"|test_the_gradient_by_weights\w+\[0.5"
     r"|test_kernel\.py::test_(steps_from|an_input|the_models_inputs|unix|a_declared)"
 )
 
@@ -59,13 +61,13 @@ SLOW = re.compile(
     r"test_gradient_under_jit_and_vmap\[(?!(Kalman|EnKF|ParticleFilter|LookBack)\])"
     r"|test_gradient_of_a_step\w+\[(ETKF|AGM-repaired|EGMF|ParticleFilter-optimal|MollifiedEnKF"
     r"|ContinuousEnKF|GMMDO|GaussianSum|ExtendedKalmanBucy|RankHistogram|MaximumEntropy"
-    r"|MixtureFilter-local|IEnKS)"
+    r"|MixtureFilter-local|IEnKS|LearnedFilter)"
     r"|test_the_same_over_two_processes|closes_over\[options1|smoothers_on_average\[filter1-None"
     r"|debugging_modes\[filter1|more_than_a_gradient\[optimiser1|bias_the_errors\[window"
     r"|test_gradient_of_a_step\w+\[MixtureFilter-patches|gradient_is_near_that_of_the_exact"
     r"|test_inside_a_wrapper|test_the_demo_finds"
     r"|test_do_spread_on_the_flow|test_pair\[(looking_back|sweeping)"
-    r"|results_are_sound\[(5_gmm|7_influenza|bayes)|test_rescues_a_diverged|test_network_in_the_model"
+    r"|results_are_sound\[(5_gmm|7_influenza|10_a_filter|bayes)|test_rescues_a_diverged|test_network_in_the_model"
     r"|within_sampling_noise_of_the_exact_posterior\[(1-3-1-1|2-5-2-1|10-5-4-1)\.0"
 )
 

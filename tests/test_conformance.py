@@ -250,6 +250,8 @@ def test_the_origins_of_state_and_clock_do_not_matter(case, seed):
 
 
 def test_the_order_of_variables_does_not_matter(case):
+    if isinstance(case.make(1.0), df.LearnedFilter):
+        pytest.skip("its weights know the variables at a place by their order")
     errors = []
     for seed in range(24):
         ys, settings = drawn(seed)

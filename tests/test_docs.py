@@ -50,6 +50,9 @@ CLAIMS = {
         and abs(learned - 0.8) < 0.1
     ),
     "large": lambda result, truth, ys: error(result.mean, truth) < error(ys, truth) / 2,
+    "learning": lambda trained, wide, far: (
+        trained.loss < 0.7 * trained.history["loss"][0] and error(wide.mean[20:], far[20:]) < 2
+    ),
     "models": lambda result: abs(result.mean[-1, 0] - 2.5) < 0.1**0.5,
     "modes": lambda modes, e: (
         modes.count[20] == 2 and error(modes.means[-1, 0], e.truth[-1, :2]) < 1
@@ -91,6 +94,7 @@ CLAIMS = {
     "8_sea_surface": lambda rmse, estimates, scored: (
         rmse(estimates["the filter"], scored) < rmse(estimates["climatology"], scored)
     ),
+    "10_a_filter_that_learns": lambda trained: trained.loss < trained.history["loss"][0],
     "9_turbulence": lambda result, truth: (
         error(result.mean[-1], truth[-1]) < error(result.mean[0] * 0, truth[-1])
     ),

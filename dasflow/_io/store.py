@@ -1,4 +1,4 @@
-"""Results, sweeps and filter states as netCDF files. docs/files.md describes the format."""
+"""Results, sweeps, states and weights as netCDF files. docs/files.md describes the format."""
 
 import csv
 import dataclasses
@@ -39,7 +39,10 @@ from .._structures.leaves import Leaf
 from .._workflows.cycling.state import Cursor, RunState, cursor_of, is_at_rest
 from .._workflows.running.labels import Labels
 from .._workflows.running.result import Result, labels_of, structured, unstructured
+from .._workflows.training.trained import Trained
+from .._workflows.tuning.tuned import Tuned
 from .conventions import by_conventions, without_conventions
+from .weights import Weights, as_stored, restored
 
 FORMAT_VERSION = 3
 
@@ -73,13 +76,20 @@ _SINCE_2: dict[str, type] = {
     "Coordinate": Coordinate,
 }
 # A cursor is only in a kernel's state after a forecast, after a fault, or with held inputs.
-_SINCE_3: dict[str, type] = {"Cursor": Cursor, "ScoutedEnsemble": ScoutedEnsemble}
+_SINCE_3: dict[str, type] = {
+    "Cursor": Cursor,
+    "ScoutedEnsemble": ScoutedEnsemble,
+    "Weights": Weights,
+    "Trained": Trained,
+    "Tuned": Tuned,
+}
 _CLASSES |= _SINCE_2 | _SINCE_3
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
 def save(value: Any, path: str | os.PathLike[str]) -> None:
-    """Write a `Result`, its `.state`, a distribution or a sweep's table.
+    """Write a `Result`, its `.state`, a distribution, a sweep's table, a filter's weights, or the
+    output of `train` or `tune`.
 
     The file appears whole or not at all. It is netCDF, which xarray opens too. A path that ends
     in .csv gets a table for spreadsheets, which `load` does not read: a result's means and
@@ -87,11 +97,11 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
     """
     import xarray
 
-    is_table = isinstance(value, xarray.Dataset)
+    value, is_table = as_stored(value), isinstance(value, xarray.Dataset)
     if not is_table and type(value) not in _NAMES:
         raise ArgumentError(
-            "`value` must be a Result, its state, a distribution or a sweep's table, but got a "
-            f"{type(value).__name__}. The call is save(value, path)."
+            "`value` must be a Result, its state, a distribution, a sweep's table, a filter or a "
+            f"fit, but got a {type(value).__name__}. The call is save(value, path)."
         )
     if Path(path).suffix.lower() == ".csv":
         return _write_csv(value, path)
@@ -111,11 +121,17 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
         by_conventions(dataset, is_table).to_netcdf(draft, engine="h5netcdf")
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     """Read what `save` wrote, with NumPy arrays in the precision that they had.
 
     No code is read or run. The state of a filter of your own comes back as a dict of its fields,
     from which `assimilate(state=)` resumes all the same.
+
+    Args:
+        path: the file.
+        like: for a filter or the output of `train`, a filter that is built as that one was. It
+            comes back with the stored numbers. For the output of `tune`, the `(filter, model)` that
+            it was given. Without them the fit has its `params`, but no `filter` or `model`.
     """
     file = Path(path).expanduser()
     file.stat()
@@ -128,12 +144,14 @@ def load(path: str | os.PathLike[str]) -> Any:
                 if layout == "null"
                 else _decode(json.loads(layout), dataset)
             )
-            return structured(value) if isinstance(value, Result) else value
+            value = structured(value) if isinstance(value, Result) else value
     except (OSError, ValueError, KeyError):
         raise ArgumentError(
             f"{file} is damaged, or `save` did not write it. For data, use `read_observations`."
         ) from None
-    raise ArgumentError(f"{file} has format {version}. Upgrade dasflow to open it.")
+    if version > FORMAT_VERSION:
+        raise ArgumentError(f"{file} has format {version}. Upgrade dasflow to open it.")
+    return restored(value, like, str(file))
 
 
 def _without_complex(dataset: Any) -> Any:

@@ -21,7 +21,11 @@ def crps(result: Any, truth: Any, *, burn_in: int = 0) -> Float[Array, ""]:
 
 
 def coverage(result: Any, truth: Any, level: Any = 0.9, *, burn_in: int = 0) -> Float[Array, ""]:
-    """How often the truth lies in each variable's central interval of probability `level`."""
+    """How often the truth lies in each variable's central interval of probability `level`.
+
+    The interval is a Gaussian's, unless the run saved its states. Saved members are judged by their
+    ranks, which takes at least 19 of them for a level of 0.9.
+    """
     levels = each_cycle(lambda state, x: marginals(state).level(x), result, truth, burn_in)
     is_inside = jnp.abs(levels - 0.5) <= setting(level, "level", FRACTION) / 2
     return jnp.mean(jnp.where(jnp.isnan(levels), levels, is_inside))

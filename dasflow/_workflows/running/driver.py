@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from ..._filters.base import Filter
 from ..._jax.compiling import compiled
 from ..._jax.loops import scan_first
 from ..._jax.memory import bytes_of, check_memory
+from ..._jax.primitives import with_derivative_of
 from ..._jax.trees import cast, nan_unless, select
 from ..._model.flat import FlatModel
 from ..._model.model import blank_state, dtype_of, period_of
@@ -35,12 +37,14 @@ class LoopOptions(NamedTuple):
         scores: functions to evaluate on each, by name.
         window: stop gradients every this many.
         progress: report them to a progress bar.
+        fading: the part of a gradient that passes from each to the one before.
     """
 
     save: Save = Save()
     scores: dict[str, Objective] | None = None
     window: int | None = None
     progress: bool = False
+    fading: float = 1.0
 
 
 class Loop(NamedTuple):
@@ -79,7 +83,7 @@ def run_cycles(
         loop: Loop, row: tuple[Array, Cycles, PRNGKeyArray]
     ) -> tuple[Loop, dict[str, Any]]:
         position, now, keys = row[0], row[1].with_table(table), row[2]
-        carry = _cut_gradient(loop.carry, now.numbers, keep.window)
+        carry = _faded(_cut_gradient(loop.carry, now.numbers, keep.window), keep.fading)
         carry, info, forecast, measurement = cycle(
             filter, model, carry, now.timeline, now.observed, keys
         )
@@ -114,6 +118,13 @@ def _cut_gradient(carry: Carry, number: Int[Array, ""], window: int | None) -> C
     if window is None:
         return carry
     return select((number % window == 0) & (number > 0), lax.stop_gradient(carry), carry)
+
+
+def _faded(carry: Carry, part: float) -> Carry:
+    def faded(x: Array) -> Array:
+        return with_derivative_of(x, part * x) if eqx.is_inexact_array(x) else x
+
+    return carry if part == 1 else jax.tree.map(faded, carry)
 
 
 def _fields(info: StepInfo) -> dict[str, Any]:

@@ -44,8 +44,8 @@ class Parameters(eqx.Module):
     def applied(self, setup: Setup, values: Values) -> Setup:
         """The setup with these values."""
         if self.build is not None:
-            setup = setup._replace(model=_built(self.build, values))
-        return with_values(setup, {name: x for name, x in values.items() if _is_path(name)})
+            setup = setup._replace(model=model_built_by(self.build, values))
+        return with_values(setup, {name: x for name, x in values.items() if is_path(name)})
 
     def check_keeps_data(self, given: Model, tuned: Model) -> None:
         """The times and the inputs of a record are laid out once, from the first model."""
@@ -78,10 +78,10 @@ def parameters_of(
         raise ArgumentError("`params` must name at least one setting, such as 'filter.inflation'.")
     given = dict(params) if isinstance(params, Mapping) else {}
     given = {name: as_value(name, x) for name, x in given.items() if x is not None}
-    arguments = [name for name in names if build is not None and not _is_path(name)]
+    arguments = [name for name in names if build is not None and not is_path(name)]
     for name in set(arguments) - set(given):
         raise ArgumentError(f"`params` must give {name!r} a number to start from.")
-    setup = Setup(filter, model if build is None else _built(build, given))
+    setup = Setup(filter, model if build is None else model_built_by(build, given))
     setup = with_values(setup, {k: x for k, x in given.items() if k not in arguments})
 
     start, ranges = {}, {}
@@ -119,12 +119,12 @@ def _are_equal(a: Any, b: Any) -> bool:
     return np.array_equal(a, b, equal_nan=True)
 
 
-def _is_path(name: str) -> bool:
+def is_path(name: str) -> bool:
     return "." in name or name in Setup._fields
 
 
-def _built(build: Callable[..., Model], values: Values) -> Model:
-    arguments = {name: value for name, value in values.items() if not _is_path(name)}
+def model_built_by(build: Callable[..., Model], values: Values) -> Model:
+    arguments = {name: value for name, value in values.items() if not is_path(name)}
     model = call(build, f"model({', '.join(arguments)})", **arguments)
     return instance(model, "model(...)", Model, "Model(dynamics, observation, prior)")
 

@@ -47,10 +47,13 @@ class Tuned:
     evaluations: int = 0
     starts: tuple["Tuned", ...] = ()
     _optimum: Optimum | None = None
+    _log_likelihood: float | None = None  # of a fit from a file
 
     @property
     def log_likelihood(self) -> float:
         """The total after the burn-in, without any priors, by which to compare models."""
+        if self._log_likelihood is not None:
+            return self._log_likelihood
         optimum = self._found
         optimum.check_is_likelihood("Log-likelihoods")
         log_prior = optimum.function.terms.parameters.log_prior(optimum.values)
@@ -106,11 +109,16 @@ class Tuned:
         return profile_of(self._found, name, values, points)
 
     @property
+    def _known_log_likelihood(self) -> float | None:
+        is_known = self._optimum is not None and self._optimum.function.terms.is_likelihood
+        return float(self.log_likelihood) if is_known else self._log_likelihood
+
+    @property
     def _found(self) -> Optimum:
         if self._optimum is None:
             raise ArgumentError(
-                "This `Tuned` holds no loss, as after pickling one with a lambda. Call `tune` "
-                "again."
+                "This `Tuned` holds no loss, as after `load` or after pickling one with a lambda. "
+                "Call `tune` again, with `params=tuned.params` to start at the optimum."
             )
         return self._optimum
 

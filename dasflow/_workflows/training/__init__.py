@@ -1,0 +1,1 @@
+"""Stochastic descent on short windows of many runs that never end."""
