@@ -16,6 +16,7 @@ nav:
       - modes.md
       - large.md
       - tuning.md
+      - learning.md
       - bayes.md
       - sweeps.md
       - files.md
@@ -31,6 +32,7 @@ nav:
       - notebooks/7_influenza.md
       - notebooks/8_sea_surface.md
       - notebooks/9_turbulence.md
+      - notebooks/10_a_filter_that_learns.md
   - Reference:
       - methods.md
       - reproductions.md
