@@ -5,6 +5,7 @@ that of the Gaussian 90% interval.
 """
 
 import dataclasses
+import itertools
 import json
 import time
 from collections.abc import Mapping
@@ -94,7 +95,7 @@ def trained(p: Problem, members: int, steps: int, *data: Any, name: str = "") ->
 
 
 def tuned_letkf(p: Problem, members: int) -> df.Filter:
-    """By steps along each setting in turn, which are halved twice, on three other twins."""
+    """On three other twins: the best of a coarse grid, and then ever smaller steps from there."""
     e, scores = p.experiment, {}
 
     def letkf(excess: float, radius: float, rotate: bool) -> df.Filter:
@@ -106,9 +107,10 @@ def tuned_letkf(p: Problem, members: int) -> df.Filter:
             scores[point] = np.mean(rmses(e, letkf(*point), range(3)))
         return scores[point]
 
-    path, best = OUTPUT / "learned" / f"{p.name}-{members}.json", (0.0, 0.0, True)
+    path = OUTPUT / "learned" / f"{p.name}-{members}.json"
     if path.exists():
         return letkf(*json.loads(path.read_text()))
+    best = min(itertools.product((-3.0, -1.0, 1.0), (-1.5, -0.5, 0.5), [False]), key=score)
     for step in (1.0, 0.5, 0.25):
         while True:
             (a, b, c), last = best, best

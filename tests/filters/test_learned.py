@@ -221,9 +221,11 @@ LINE = df.Localisation(2.0, np.arange(4))
     ("options", "operator", "message"),
     [
         ({}, None, "`key` must be one key"),
+        ({"network": Says(np.zeros(28)), "width": 8}, None, "size the default `network`"),
         ({"network": np.tanh}, None, "`network` must be an object"),
         ({"network": Says(np.zeros((7, 3))), "localisation": LINE}, None, r"shape \(7, 4\)"),
         ({"key": KEY, "localisation": df.Localisation(1.0, members(2))}, None, "scattered"),
+        ({"network": eqx.nn.Linear(8, 28, key=KEY)}, None, r"features of shape \(64,\)"),
         ({"key": KEY}, outside_jax, "derivative of the observation operator"),
     ],
 )

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import jax.random as jr
 import numpy as np
 import pytest
@@ -29,8 +30,8 @@ def test_a_filter_comes_back_with_every_number_also_on_another_grid(tmp_path):
 @pytest.mark.parametrize(
     ("like", "message"),
     [
-        (None, r"like=LearnedFilter\(4, \.\.\.\)"),
-        (learned(1, members=5), r"like=LearnedFilter\(4, \.\.\.\)"),
+        (None, "LearnedFilter with 4 members, but `like` is missing"),
+        (learned(1, members=5), "`like` is a LearnedFilter with 5"),
         (learned(1, width=5), r"'network.first.weights' has the shape \(80, 5\)"),
         (learned(1, depth=0), "no place for it"),
         (learned(1, points=400, radius=1.0), "raise the `max_radius`"),
@@ -40,6 +41,20 @@ def test_a_filter_of_another_build_is_refused(like, message, tmp_path):
     df.save(learned(0), tmp_path / "weights.nc")
     with pytest.raises(df.ArgumentError, match=message):
         df.load(tmp_path / "weights.nc", like=like)
+
+
+def test_numbers_do_not_go_into_other_parts(tmp_path):
+    path = tmp_path / "weights.nc"
+    df.save(df.EnKF(5, df.RelaxToPriorSpread(0.9)), path)
+    with pytest.raises(df.ArgumentError, match=r"filter\.inflation = RelaxToPriorSpread"):
+        df.load(path, like=df.EnKF(5, df.RelaxToPriorPerturbations(0.1)))
+
+    def own(activation):
+        return df.LearnedFilter(5, network=eqx.nn.MLP(16, 7, 4, 1, activation, key=jr.key(0)))
+
+    df.save(own(jax.nn.gelu), path)
+    with pytest.warns(UserWarning, match="activation = gelu"):
+        df.load(path, like=own(jax.nn.relu))
 
 
 def level(noise):

@@ -212,6 +212,7 @@ def test_a_small_state_learns_with_bounds_held_and_diagnose_knows_another_system
         (df.EnKF(5), {"params": "model.observation.noise"}, "use `tune`"),
         (df.EnKF(5), {"truth": np.zeros((200, 1))}, "`truth` needs the `ys`"),
         (df.EnKF(5), {"seen": np.ones(3, bool)}, r"shape \(time, obs\) = \(200, 1\)"),
+        (df.EnKF(5), {"ys": np.full(200, np.nan)}, "Every value in `ys` is missing"),
         (df.EnKF(5), {"optimiser": "adam"}, "`optimiser` must be"),
         (df.EnKF(5), {"batch": 10**12}, "smaller `batch`"),
         (df.EnKF(5), {"ys": np.zeros(200), "objective": "rmse"}, "needs `truth`"),
@@ -238,3 +239,10 @@ def test_a_record_trains_under_a_likelihood_that_cannot_be_drawn_from():
     model = df.Model(walk().dynamics, df.Observation(likelihood=density), walk().prior)
     ts = np.arange(1.0, 2001)
     assert_is_best(trained(ts, df.simulate(walk(), ts, key=KEY)[1], model=model).filter.gain, 600)
+
+
+def test_a_checkpoint_from_another_optimiser_is_refused(tmp_path):
+    options = {"checkpoint": tmp_path / "training.npz", "steps": 20}
+    trained(optimiser=optax.adam(1e-2), **options)
+    with pytest.raises(df.ArgumentError, match="differs in optimiser"):
+        trained(optimiser=optax.adam(1e-4), **options)

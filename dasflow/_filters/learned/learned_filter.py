@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._arguments.functions import call
 from ..._arguments.values import instance, random_key, size
 from ..._distributions.ensemble import Ensemble
 from ..._errors import ArgumentError
@@ -251,12 +250,19 @@ class LearnedFilter(EnsembleFilter):
                 )
             return lattice.rows(jnp.moveaxis(self.network(features, lattice.wraps), -1, 0))
         given = jnp.moveaxis(features, -1, 1).reshape(layers * FEATURES, *grid)
-        outputs = call(self.network, f"network(features of shape {given.shape})", given)
+        try:
+            outputs = self.network(given)
+        except (TypeError, ValueError) as error:
+            raise ArgumentError(
+                f"`network` failed on features of shape {given.shape}, whose first axis has "
+                f"{FEATURES} channels for each variable at a place ({error!s:.200})."
+            ) from error
         shape = getattr(outputs, "shape", None)
         if not shape or shape[1:] != grid or shape[0] % layers or shape[0] < _SCALARS * layers:
             raise ArgumentError(
                 f"`network` must return the shape {((_SCALARS + 3) * layers, *grid)} for 3 virtual "
-                f"members, or {layers} channels more for each further one, but returned {shape}."
+                f"members, but returned {shape}. Each further one adds {layers} to the first axis, "
+                "and convolutions must pad, so that the grid keeps its size."
             )
         return lattice.rows(outputs.reshape(layers, -1, *grid).swapaxes(0, 1)).astype(given.dtype)
 

@@ -8,12 +8,14 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from ..._errors import ArgumentError, warn
 from ..._files import atomic
 from ..paths.arrays import arrays_of, with_arrays
 from ..sweeping import fingerprint
-from .descent import Descent
+from ..tuning.parameters import Values
+from .descent import Descent, updated
 from .log import Log
 
 FORMAT_VERSION = 1
@@ -68,6 +70,7 @@ class Checkpoint:
         if version > FORMAT_VERSION:
             raise ArgumentError(f"{self.path} has format {version}. Upgrade dasflow to open it.")
         changed = [name for name, text in self._settings.items() if stored.get(name, text) != text]
+        changed = ["its times, data or gaps" if x.startswith("data") else x for x in changed]
         changed += [] if fingerprint.probes_agree(probe, self._probe) else ["the model's equations"]
         if changed:
             raise ArgumentError(
@@ -75,6 +78,16 @@ class Checkpoint:
                 f"{', '.join(changed[:5])}. {advice}"
             )
         return header, arrays
+
+
+def first_steps_of(optimiser: optax.GradientTransformation, free: Values) -> str:
+    """An optimiser is code, so it is known by how far it moves along a fixed gradient."""
+    memory, gradient = optimiser.init(free), jax.tree.map(lambda x: 0 * x + 0.3, free)
+    lengths = []
+    for _ in range(3):
+        updates, memory = updated(optimiser, gradient, memory, free)
+        lengths.append(f"{optax.tree.norm(updates):.3g}")
+    return " ".join(lengths)
 
 
 def _counted(memory: Any, step: int) -> Any:

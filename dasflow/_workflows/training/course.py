@@ -52,7 +52,10 @@ def data_of(model: Model, ts: Any, ys: Any, truth: Any, inputs: Any, seen: Any) 
     if ys is not None or (holds_data(ts) and not is_plan):
         if seen is not None:
             raise ArgumentError("`seen` is for twins. Mark the gaps of a record with NaN.")
-        return Data(as_records(model, ts, ys, truth, inputs), False)
+        records = as_records(model, ts, ys, truth, inputs)
+        if all(np.isnan(record.values).all() for record in records):
+            raise ArgumentError("Every value in `ys` is missing. To train on twins, leave it out.")
+        return Data(records, False)
     if truth is not None:
         raise ArgumentError("`truth` needs the `ys` that go with it. Twins draw their own.")
     record = unobserved_record(model, ts, inputs)

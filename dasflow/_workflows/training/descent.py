@@ -130,18 +130,25 @@ def _step(learner: Learner, course: Course, state: Descent) -> Descent:
 
     gradients, lanes, tallies = learner.each_lane(of_lane, state.lanes)
     gradient, usual, is_any_good = _combined(gradients, tallies, state.usual)
-    try:
-        updates, memory = learner.transformation.update(gradient, state.memory, state.free)
-    except (TypeError, AttributeError) as error:
-        raise ArgumentError(
-            f"`optimiser` needs more than the gradient and the weights ({error}). Use one such as "
-            "optax.adam, since each step of `train` sees other data."
-        ) from error
+    updates, memory = updated(learner.transformation, gradient, state.memory, state.free)
     moved = learner.inside(optax.apply_updates(state.free, updates)), memory
     # Weights with which every run fails have no gradient to lead them back.
     retreated = optax.incremental_update(state.best, state.free, _RETREAT), state.memory
     free, memory = select(is_any_good, moved, retreated)
     return Descent(free, state.best, memory, lanes, usual, state.tally.plus(_total(tallies)))
+
+
+def updated(
+    optimiser: optax.GradientTransformation, gradient: Values, memory: Any, free: Values
+) -> tuple[Any, Any]:
+    """The optimiser's step and its next state."""
+    try:
+        return optimiser.update(gradient, memory, free)
+    except (TypeError, AttributeError) as error:
+        raise ArgumentError(
+            f"`optimiser` needs more than the gradient and the weights ({error}). Use one such as "
+            "optax.adam, since each step of `train` sees other data."
+        ) from error
 
 
 def _combined(gradients: Values, tallies: Tally, usual: Array) -> tuple[Values, Array, Array]:

@@ -34,8 +34,8 @@ def parameters_for(
     for name in names:
         if str(name).split(".")[0] != "filter":
             raise ArgumentError(
-                f"`params` names {name!r}, but `train` moves the filter's settings alone, such as "
-                "'filter.inflation'. To fit the model's, use `tune`."
+                f"`params` names {name!r}, but `train` moves the filter's settings alone, whose "
+                "paths look like 'filter.network'. To fit the model's, use `tune`."
             )
     parameters, _, values = parameters_of(filter, model, names, bounds={}, fixed={}, priors={})
     return parameters, values
