@@ -24,6 +24,7 @@ from .common import OUTPUT, header, rmses, row, run_named, seeds, summary, twins
 jax.config.update("jax_enable_x64", False)  # as users train
 
 X = df.experiments
+Point = tuple[float, float, bool]  # logarithms of inflation and radius, and whether to rotate
 RING = df.Domain(40, period=True)
 
 
@@ -95,33 +96,33 @@ def trained(p: Problem, members: int, steps: int, *data: Any, name: str = "") ->
 
 
 def tuned_letkf(p: Problem, members: int) -> df.Filter:
-    """On three other twins: the best of a coarse grid, and then ever smaller steps from there."""
+    """On three other twins: by ever smaller steps from a guess and from the best of a grid."""
     e, scores = p.experiment, {}
 
     def letkf(excess: float, radius: float, rotate: bool) -> df.Filter:
         near = df.Localisation(p.radius * 2.0**radius, p.domain, max_radius=1e3)
         return df.LETKF(members, 1 + 0.8 / members * 2.0**excess, localisation=near, rotate=rotate)
 
-    def score(point: tuple[float, float, bool]) -> float:
+    def score(point: Point) -> float:
         if point not in scores:
             scores[point] = np.mean(rmses(e, letkf(*point), range(3)))
         return scores[point]
 
+    def descended(best: Point) -> Point:
+        for step in (1.0, 0.5, 0.25):
+            last = None
+            while best != last:
+                (a, b, c), last = best, best
+                moves = [(a + s, b, c) for s in (step, -step)]
+                moves += [(a, b + s / 2, c) for s in (step, -step)]
+                best = min([best, *moves, (a, b, not c)], key=score)
+        return best
+
     path = OUTPUT / "learned" / f"{p.name}-{members}.json"
-    if path.exists():
-        return letkf(*json.loads(path.read_text()))
-    best = min(itertools.product((-3.0, -1.0, 1.0), (-1.5, -0.5, 0.5), [False]), key=score)
-    for step in (1.0, 0.5, 0.25):
-        while True:
-            (a, b, c), last = best, best
-            moves = [(a + s, b, c) for s in (step, -step)] + [
-                (a, b + s / 2, c) for s in (step, -step)
-            ]
-            best = min([best, *moves, (a, b, not c)], key=score)
-            if best == last:
-                break
-    path.write_text(json.dumps(best))
-    return letkf(*best)
+    if not path.exists():
+        coarse = min(itertools.product((-3.0, -1.0, 1.0), (-1.5, -0.5, 0.5), [False]), key=score)
+        path.write_text(json.dumps(min(map(descended, [(0.0, 0.0, True), coarse]), key=score)))
+    return letkf(*json.loads(path.read_text()))
 
 
 def measure(name: str, e: X.Experiment, filter: df.Filter, count: int = 10) -> None:
@@ -182,7 +183,7 @@ def waves() -> None:
 
 
 def turbulence() -> None:
-    contest(turbulence_problem(), {8: 2000}, [8, 16])
+    contest(turbulence_problem(), {8: 2000}, [8])
 
 
 def elsewhere() -> None:

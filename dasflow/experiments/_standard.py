@@ -89,8 +89,8 @@ def sparse_lorenz96(cycles: int = 1000, variables: int = 40) -> Experiment:
     # A single disturbance would take long to spread round a large ring.
     prior = Gaussian(np.full(variables, 2.3), 3.6**2)
     filters = {
-        "letkf": LETKF(10, 1.1, localisation=_ring(4.0, variables), rotate=True),
-        "letkf-100": LETKF(100, 1.02, localisation=_ring(10.0, variables), rotate=True),
+        "letkf": LETKF(10, 1.028, localisation=_ring(2.5, variables)),
+        "letkf-100": LETKF(100, 1.016, localisation=_ring(10.0, variables)),
     }
     model = Model(ODE(systems.Lorenz96(), dt=0.03), observation, prior)
     return Experiment(model, every(0.15, cycles), filters, burn_in=min(100, cycles // 5))
