@@ -158,9 +158,18 @@ def sparse() -> None:
 
 
 def transfer() -> None:
-    p = sparse_problem()
-    filter = trained(p, 10, SPARSE_STEPS[10]).on(df.Domain(4000, period=True))
-    measure("sparse, 4,000 variables", X.sparse_lorenz96(500, 4000), filter)
+    """A mean of roots grows with the variables under each root, so it also scores 40 at a time."""
+    filter = trained(sparse_problem(), 10, SPARSE_STEPS[10])
+    header("Variables", "RMSE", "RMSE of each 40", "Root of the mean of all squares")
+    for variables, cycles in ((40, 1500), (4000, 500)):
+        e, scores = X.sparse_lorenz96(cycles, variables), []
+        moved = filter.on(df.Domain(variables, period=True))
+        for truth, ys, key in twins(e, seeds(10)):
+            errors = df.assimilate(moved, e.model, e.ts, ys, key=key).mean - truth
+            squares = np.square(errors[e.burn_in :])
+            sizes = variables, 40, squares.size
+            scores.append([np.sqrt(squares.reshape(-1, n).mean(axis=1)).mean() for n in sizes])
+        row(variables, *map(summary, np.transpose(scores)))
 
 
 def likelihood() -> None:
