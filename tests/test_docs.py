@@ -50,8 +50,9 @@ CLAIMS = {
         and abs(learned - 0.8) < 0.1
     ),
     "large": lambda result, truth, ys: error(result.mean, truth) < error(ys, truth) / 2,
-    "learning": lambda trained, wide, far: (
-        trained.loss < 0.7 * trained.history["loss"][0] and error(wide.mean[20:], far[20:]) < 2
+    # Both beat the tuned LETKF with as many members, whose RMSE is 1.93.
+    "learning": lambda result, truth, wide, far: (
+        max(error(result.mean[50:], truth[50:]), error(wide.mean[20:], far[20:])) < 1.93
     ),
     "models": lambda result: abs(result.mean[-1, 0] - 2.5) < 0.1**0.5,
     "modes": lambda modes, e: (
