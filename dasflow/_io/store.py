@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.random as jr
 import numpy as np
 
@@ -30,7 +29,7 @@ from .._filters.iterative.var4d import Trajectory
 from .._filters.mixture.agm import KernelEnsemble
 from .._filters.mixture.scouts import ScoutedEnsemble
 from .._filters.particle.proposals import NoisyEnsemble
-from .._jax.trees import replace
+from .._jax.trees import is_key, replace
 from .._measurements.likelihoods import NegativeBinomial, Poisson, StudentT
 from .._structures.fields import Coordinate, Field
 from .._structures.frozen import Frozen
@@ -197,7 +196,7 @@ def _encode(value: Any, path: str, dataset: Any) -> Any:
         return {"frozen": _encode(stored, path, dataset), "type": kind.str, "shape": stored.shape}
     if isinstance(value, bytes):
         return {"dates": _encode(np.frombuffer(value, np.int64), path, dataset)}
-    if eqx.is_array(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_key(value):
         return {"key": _encode(jr.key_data(value), path, dataset), "kind": str(jr.key_impl(value))}
     if eqx.is_array(value):
         array, name = np.asarray(value), re.sub(r"[^\w.]", "_", path.strip("."))

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .precision import full_precision
-from .trees import select, zeros_like
+from .trees import is_key, select, zeros_like
 
 T = TypeVar("T")
 
@@ -50,10 +50,6 @@ def _from_key_data(tree: T) -> Callable[[], T]:
 
     JAX 0.7.2 cannot differentiate a `cond` that must keep a typed key for the backward pass.
     """
-
-    def is_key(x: Any) -> bool:
-        return eqx.is_array(x) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
-
     keys, rest = eqx.partition(tree, is_key)
     data = jax.tree.map(jr.key_data, keys)
 

@@ -108,6 +108,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: Any) -> bool:
+    """Whether this is an array of typed random keys."""
+    return eqx.is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def is_split(value: Any) -> bool:
     """Whether this is a known array that lies on several devices."""
     return (

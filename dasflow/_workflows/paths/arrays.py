@@ -10,6 +10,7 @@ import jax.random as jr
 import numpy as np
 
 from ..._errors import ArgumentError
+from ..._jax.trees import is_key
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ def with_arrays(tree: T, arrays: Mapping[str, np.ndarray], source: str) -> T:
         if new is None or (new.shape != like.shape and like.size and new.size):
             has = "none" if new is None else f"the shape {new.shape}"
             raise ArgumentError(f"{name!r} has the shape {like.shape}, but {source} has {has}.")
-        if _is_key(old):
+        if is_key(old):
             return jr.wrap_key_data(jnp.asarray(new), impl=jr.key_impl(old))
         return float(new) if isinstance(old, float) else jnp.asarray(new.astype(like.dtype))
 
@@ -50,9 +51,5 @@ def _is_stored(x: Any) -> bool:
     return eqx.is_array(x) or isinstance(x, float)
 
 
-def _is_key(x: Any) -> bool:
-    return eqx.is_array(x) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-
-
 def _plain(x: Any) -> np.ndarray:
-    return np.asarray(jr.key_data(x) if _is_key(x) else x)
+    return np.asarray(jr.key_data(x) if is_key(x) else x)
