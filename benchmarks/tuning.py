@@ -130,9 +130,12 @@ def against_a_grid() -> None:
         row(name, *(f"{x:.3f}" for x in (*values, loss)), rmse, f"{spent:.0f}")
     for seed in (201, 202):
         other = df.simulate(e_model, e.ts, key=jr.key(seed))[1]
+        start = time.perf_counter()
         again = df.tune(*arguments[:3], other, params=list(grid), **options)
+        spent = time.perf_counter() - start
         cells = (f"{x:.3f}" for x in (*again.params.values(), again.loss))
-        row("`tune`, another record", *cells, summary(rmses(fresh, again.filter, seeds(10))), "")
+        rmse = summary(rmses(fresh, again.filter, seeds(10)))
+        row("`tune`, another record", *cells, rmse, f"{spent:.0f}")
 
 
 class Incomplete(eqx.Module):

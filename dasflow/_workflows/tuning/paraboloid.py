@@ -22,6 +22,8 @@ _RISE, _RISE_OVER_NOISE = 2.0, 5.0
 # So many runs close to the middle measure the noise.
 _CLOSE = 6
 _MOST_ROUNDS = 12
+# A loss that lies so many times the region's rise above the others is beyond a cliff.
+_CLIFF = 20.0
 
 
 class Paraboloid(NamedTuple):
@@ -64,7 +66,12 @@ class _Fit(NamedTuple):
 
 
 def lowest_paraboloid(
-    function: LossFunction, x: Point, *, effort: int = 1, axes: Matrix | None = None
+    function: LossFunction,
+    x: Point,
+    *,
+    effort: int = 1,
+    axes: Matrix | None = None,
+    stops_at_cliff: bool = False,
 ) -> Paraboloid | None:
     """Move and shape a region until it holds the lowest point. None if no quadratic fits.
 
@@ -73,6 +80,8 @@ def lowest_paraboloid(
         x: where to start.
         effort: multiplies the number of runs in the last fit.
         axes: a guess of the region, as columns.
+        stops_at_cliff: give up when a region that fitted has grown or moved onto a cliff. It would
+            mostly shrink and grow again until the rounds ran out.
     """
     rng, n = np.random.default_rng(0), function.size
     here = function.loss(x)
@@ -82,11 +91,14 @@ def lowest_paraboloid(
         lengths = [reach(function, function.loss, x, 0.1 * e, here, rise) for e in np.eye(n)]
         axes = np.diag(np.minimum(0.1 * np.array(lengths), _longest(function)))
     points, losses = np.empty((0, n)), np.empty(0)
-    wider_misfit = np.inf
+    wider_misfit, has_fitted = np.inf, False
     for _ in range(_MOST_ROUNDS):
         rise = max(_RISE, _RISE_OVER_NOISE * noise)
         new = _design(function, x, axes, 1, rng)
         points, losses = np.vstack([points, new]), np.append(losses, _losses(function, new))
+        is_on_cliff = losses[-len(new) :].max() > losses.min() + _CLIFF * rise
+        if stops_at_cliff and has_fitted and is_on_cliff:
+            return None
         fit = _fitted(points, losses, x, axes)
         if fit is not None and fit.misfit > 0.7 * wider_misfit:
             # The error of a parabola would have shrunk with the region, so this is noise.
@@ -96,6 +108,7 @@ def lowest_paraboloid(
         if fit is None or fit.misfit > max(2 * noise, rise / 5):  # a cliff, or no parabola
             axes, wider_misfit = axes / 1.6, np.inf if fit is None else fit.misfit
             continue
+        has_fitted = True
         curvatures, turned = np.linalg.eigh(fit.hessian)
         step = -turned @ (turned.T @ fit.gradient / np.maximum(curvatures, rise / 4))
         length = np.linalg.norm(step)

@@ -16,8 +16,9 @@ from .simplex import rough_probe, simplex_search
 STEPS, _MOST_DESCENTS = 60, 4
 # On a rough loss, the lowest point seen stands if it is this close to the fitted optimum.
 _CLOSE = 0.25
-# For so few variables, a search by values can end a descent that no quadratic confirms.
-_FEW = 3
+# For so few variables, a search by values can end a descent that no quadratic confirms. A gradient
+# costs several values, so their first descent is short.
+_FEW, _FIRST_STEPS_OF_FEW = 3, 24
 # A search starts again from beyond a plain so many times.
 _MOST_RESTARTS = 3
 _NO_QUADRATIC = "no quadratic fits the rough loss around the best point"
@@ -81,8 +82,9 @@ def _by_default(
         reason = f"there is no gradient, and {_NO_QUADRATIC}"
         return _on_paraboloid(function, history) or Ending(Verdict(False, reason), False)
     has_settled, doubt = False, None
+    steps = _FIRST_STEPS_OF_FEW if may_fit and function.size <= _FEW else STEPS
     if function.terms.may_be_smooth and not is_linear(function) and history.left > 3:
-        doubt = descend(function, history, x, min(STEPS, (history.most or 2 * STEPS) // 2))
+        doubt = descend(function, history, x, min(steps, (history.most or 2 * STEPS) // 2))
         x, has_settled = history.best.x, may_fit and doubt is None
         if is_smooth(function, x):
             verdict, has_settled = finish(function, history), False
@@ -96,16 +98,17 @@ def _by_default(
         verdict, scored = by_scoring(function, history, x)
         return Ending(verdict, is_smooth=False, scored=scored)
     for _ in range(0 if has_settled else _MOST_DESCENTS):
-        doubt = descend(function, history, x, STEPS)
-        x = history.best.x
+        doubt = descend(function, history, x, steps)
+        x, steps = history.best.x, STEPS
         if doubt is None:
             break
     if not may_fit:
         return _judged(function, history, doubt)
     if doubt is None and _is_cornered(function, history.best.x):
         return Ending(Verdict(True, "the loss rises away from the bounds"), is_smooth=False)
-    ending = _on_paraboloid(function, history)
-    if ending is None and doubt is None and function.size <= _FEW:
+    has_simplex = doubt is None and function.size <= _FEW
+    ending = _on_paraboloid(function, history, stops_at_cliff=has_simplex)
+    if ending is None and has_simplex:
         # As beside the cliff beyond which a filter loses track.
         return Ending(simplex_search(function, history), is_smooth=False)
     return ending or Ending(Verdict(False, doubt or _NO_QUADRATIC), is_smooth=False)
@@ -117,11 +120,14 @@ def _is_cornered(function: LossFunction, x: Point) -> bool:
     return bool(is_on_bound.all()) and not rough_probe(function, x).is_lower
 
 
-def _on_paraboloid(function: LossFunction, history: History) -> Ending | None:
+def _on_paraboloid(
+    function: LossFunction, history: History, *, stops_at_cliff: bool = False
+) -> Ending | None:
     """End on the lowest point of a fitted paraboloid. The lowest value seen is partly luck."""
-    paraboloid = lowest_paraboloid(function, history.best.x)
+    paraboloid = lowest_paraboloid(function, history.best.x, stops_at_cliff=stops_at_cliff)
     if paraboloid is None:
         return None
+    # However near it is, an optimum on a bound must be reported there.
     is_on_bound = np.isclose(paraboloid.x, [function.low, function.high], 1e-9, 1e-12).any(axis=0)
     is_far = paraboloid.distance(history.best.x) > max(_CLOSE, paraboloid.blur)
     if is_far or (is_on_bound & (paraboloid.x != history.best.x)).any():
