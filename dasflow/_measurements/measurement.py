@@ -1,7 +1,7 @@
 """One observed value with its operator and noise. Missing data and whitening live here alone."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,54 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._errors import ArgumentError
-from .._jax.trees import Plain, replace
+from .._jax.trees import replace
 from .._numerics import draws
-from .._numerics.angles import shortest
+from .._numerics.angles import on_one_turn, shortest
 from .._numerics.covariance import Covariance, Dense, Singular, as_covariance, normal_log_density
 from .._numerics.gain import Gain, Spectrum, axes_of, spectrum
 from .likelihoods import Likelihood
-
-
-class _Errors(Plain):
-    """What a measurement knows of its errors beyond `noise`.
-
-    Attributes:
-        full: their covariance with the missing entries.
-        of_state: a function that gives that for one state, if it depends on the state.
-        to_state: turns a filter's coordinates into the state that the likelihood may see.
-        tempering: the likelihood's power, unless the noise's covariance was widened for it.
-        is_warped: whether even Gaussian errors get pseudo-observations, of a `Warp` of the entries.
-        has_sizes: whether a second half of the entries observes the noise's size in the first.
-    """
-
-    full: Covariance
-    of_state: Callable[[Array], Covariance] | None = None
-    to_state: Callable[[Array], Array] | None = None
-    tempering: Array | None = None
-    is_warped: bool = eqx.field(static=True, default=False)
-    has_sizes: bool = eqx.field(static=True, default=False)
-
-
-class _Known(NamedTuple):
-    """What was worked out for the members already.
-
-    Attributes:
-        later: what the members have become, and the measurement of those.
-        axes: the principal axes of their whitened anomalies.
-    """
-
-    later: tuple[Float[Array, "member state"], "Measurement"] | None = None
-    axes: tuple[Array, Array] | None = None
-
-
-class _Through(eqx.Module):
-    """An operator of coordinates that `to_state` turns into a state."""
-
-    operator: Callable[[Array, Array], Array]
-    to_state: Callable[[Array], Array]
-
-    def __call__(self, t: Array, z: Array) -> Array:
-        return self.operator(t, self.to_state(z))
+from .parts import Errors, Known, Through
 
 
 class Measurement(eqx.Module):
@@ -95,8 +54,8 @@ class Measurement(eqx.Module):
     variables: Sequence[int] | None = eqx.field(static=True)
     is_repeat: Bool[Array, ""] | None
     places: Any
-    _errors: _Errors
-    _known: _Known
+    _errors: Errors
+    _known: Known
 
     def __init__(
         self,
@@ -118,7 +77,7 @@ class Measurement(eqx.Module):
         self.y = jnp.where(seen, y, 0) if has_gaps else y
         self.noise = noise.restricted(seen) if has_gaps else noise
         self.is_repeat, self.places = None, None
-        self._errors, self._known = _Errors(noise), _Known()
+        self._errors, self._known = Errors(noise), Known()
 
     @property
     def is_exact(self) -> bool:
@@ -158,11 +117,11 @@ class Measurement(eqx.Module):
     def predict_all(self, particles: Float[Array, "member state"]) -> Float[Array, "member obs"]:
         """The same for each member, with angles on one turn."""
         self, particles = self._of_observed(particles)
-        return self._unwrap(jax.vmap(self.predict)(particles))
+        return on_one_turn(jax.vmap(self.predict)(particles), self.period)
 
     def predicting(self, later: Float[Array, "member state"]) -> "Measurement":
         """For an ensemble at an earlier time, whose members have become these."""
-        return replace(self, _known=_Known((later, replace(self, _known=_Known()))))
+        return replace(self, _known=Known((later, replace(self, _known=Known()))))
 
     def with_values(self, y: Array, variance: Array, centre: Array) -> "Measurement":
         """Other values with Gaussian errors. Angles count from `centre`, and `y` does not wrap."""
@@ -172,7 +131,7 @@ class Measurement(eqx.Module):
 
         operator = self.operator if self.period is None else unwrapped
         new = replace(self, y=self.masked(y), operator=operator, period=None, likelihood=None)
-        new = replace(new, _errors=_Errors(self.noise), _known=_Known())
+        new = replace(new, _errors=Errors(self.noise), _known=Known())
         return new.with_noise(as_covariance(variance, y.size, "noise", definite=True))
 
     def tempered(self, share: Float[Array, ""]) -> tuple["Measurement", Float[Array, ""]]:
@@ -277,7 +236,7 @@ class Measurement(eqx.Module):
     def with_axes_of(self, particles: Float[Array, "member state"]) -> "Measurement":
         """With that basis found once, for these members and for them times any one factor."""
         is_linear = self.variables is not None and self.period is None
-        if not is_linear or isinstance(self.operator, _Through):
+        if not is_linear or isinstance(self.operator, Through):
             return self
         return replace(
             self, _known=self._known._replace(axes=axes_of(self.anomalies(particles)[0]))
@@ -299,7 +258,7 @@ class Measurement(eqx.Module):
     def through(self, to_state: Callable[[Array], Array]) -> "Measurement":
         """The same measurement, of coordinates that `to_state` turns into one state."""
         known = self._known._replace(axes=None)
-        moved = replace(self, operator=_Through(self.operator, to_state), _known=known)
+        moved = replace(self, operator=Through(self.operator, to_state), _known=known)
         of_state, onward = self._errors.of_state, self._errors.to_state or (lambda x: x)
         if self.likelihood is not None:
             moved = moved._with_errors(to_state=lambda z: onward(to_state(z)))
@@ -366,17 +325,3 @@ class Measurement(eqx.Module):
 
     def _wrap(self, difference: Float[Array, "... obs"]) -> Float[Array, "... obs"]:
         return shortest(difference, self.period)
-
-    def _unwrap(self, predicted: Float[Array, "member obs"]) -> Float[Array, "member obs"]:
-        """Put periodic entries within half a period of their circular mean."""
-        if self.period is None:
-            return predicted
-        radians = 2 * jnp.pi / jnp.where(self.period > 0, self.period, 1)
-        angle = jax.lax.stop_gradient(predicted * radians)
-        mean_angle = jnp.arctan2(jnp.sin(angle).sum(axis=0), jnp.cos(angle).sum(axis=0))
-        centre = jnp.where(self.period > 0, mean_angle / radians, 0)
-        together = centre + self._wrap(predicted - centre)
-        # Members spread evenly round the circle have no mean, and stay in their state's order.
-        is_tighter = jnp.var(together, axis=0) < 0.999 * jnp.var(predicted, axis=0)
-        mean = jnp.mean(predicted, axis=0)
-        return jnp.where(is_tighter, together, predicted - (mean - self._wrap(mean)))

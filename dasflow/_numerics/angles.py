@@ -42,6 +42,21 @@ def gathered(
     return members - (turns + _turns(average(x - turns), period))
 
 
+def on_one_turn(rows: Float[Array, "member obs"], period: Any) -> Float[Array, "member obs"]:
+    """As `gathered` for predicted observations, but only where that brings them closer together."""
+    if period is None:
+        return rows
+    radians = 2 * jnp.pi / _divisor(period)
+    angle = lax.stop_gradient(rows * radians)
+    mean_angle = jnp.arctan2(jnp.sin(angle).sum(axis=0), jnp.cos(angle).sum(axis=0))
+    centre = jnp.where(period > 0, mean_angle / radians, 0)
+    together = centre + shortest(rows - centre, period)
+    # Members spread evenly round the circle have no mean, and stay in their state's order.
+    is_tighter = jnp.var(together, axis=0) < 0.999 * jnp.var(rows, axis=0)
+    mean = jnp.mean(rows, axis=0)
+    return jnp.where(is_tighter, together, rows - (mean - shortest(mean, period)))
+
+
 def _turns(x: Array, period: Any) -> Array:
     """The multiple of the period that is nearest to x."""
     period = period if isinstance(period, jax.Array) else np.asarray(period, x.dtype)

@@ -12,18 +12,18 @@ from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float
 
-from ..._arguments.values import NON_NEGATIVE, POSITIVE, Range, instance, setting, to_numpy
+from ..._arguments.values import POSITIVE, Range, instance, setting
 from ..._errors import ArgumentError
 from ..._jax.trees import is_traced, replace
 from ..._measurements.measurement import Measurement
 from ..._numerics.covariance import Dense
 from ..._numerics.factors import safe_sqrt
 from ..._space.domain import Domain
-from ..._space.geometry import SPHERE, Geometry, Places, as_places, column_names, in_axis_order
-from ..._structures.fields import role_of
+from ..._space.geometry import Geometry, Places
 from ..._structures.frozen import Frozen
 from ..._structures.layout import Layout
 from .chunks import MovingLists, Nearby, blocks_of, over_tiles
+from .placing import placed
 from .series import Problem, Solution, solve, tapered
 from .tapers import GaspariCohn, Taper
 from .tiles import FEW_PLACES, Tiles, check_neighbours_fit, lists_of, tiles_of
@@ -88,41 +88,10 @@ class Localisation(eqx.Module):
     ):
         self.taper = instance(taper or GaspariCohn(), "taper", Taper, "GaspariCohn()")
         self._domain = coordinates if isinstance(coordinates, Domain) else None
-        if self._domain is not None and (period is not None or sphere):
-            raise ArgumentError("Give `period` and `sphere` to the `Domain` itself.")
-        places = as_places(
-            coordinates if self._domain is None else self._domain.places, "coordinates"
-        )
-        others = places if observed is None else as_places(observed, "observed")
-        names = column_names(coordinates)
-        if self._domain is not None:
-            others = self._domain._in_order(others, column_names(observed))
-        else:
-            axes = [(name, role_of(name)) for name in names or ()] or None
-            if sphere:
-                axes = [("latitude", "latitude"), ("longitude", "longitude")]
-                places = in_axis_order(places, names, axes)
-            others = in_axis_order(
-                others,
-                names if observed is None else column_names(observed),
-                axes,
-                must=bool(names) and not sphere,
-            )
-        periods = to_numpy(0 if period is None else period, "period")
-        if others.shape[1] != places.shape[1] or periods.size not in (1, places.shape[1]):
-            raise ArgumentError(
-                f"`observed` and `period` must have the {places.shape[1]} axes of `coordinates`."
-            )
-        setting(periods, "period", NON_NEGATIVE, ndim=(0, 1))
-        flat = Geometry(tuple(np.broadcast_to(periods, places.shape[1]).astype(float).tolist()))
-        self._geometry = (
-            (SPHERE if sphere else flat) if self._domain is None else self._domain.geometry
-        )
-        to_points = (self._domain or self._geometry).points
-        self._points = Frozen(self._geometry.inside(to_points(places)))
-        self._observed = None if observed is None else Frozen(to_points(others))
+        self._geometry, self._points, self._observed = placed(coordinates, observed, period, sphere)
+        observed_points = (self._observed or self._points).values
 
-        self._is_roomy = max_radius is None and len(others) > FEW_PLACES
+        self._is_roomy = max_radius is None and len(observed_points) > FEW_PLACES
         if self._is_roomy:
             if is_traced(radius):
                 raise ArgumentError("A traced `radius` needs `max_radius`, which sizes the lists.")
@@ -132,7 +101,6 @@ class Localisation(eqx.Module):
         )
         self.radius = setting(radius, "radius", self.ranges()["radius"])
         self._copies, self._ranks, self._most_nearby, self._sharding = 1, None, None, None
-        observed_points = (self._observed or self._points).values
         reach = self._reach / (_ROOM if self._is_roomy else 1)
         check_neighbours_fit(self._geometry, self._points.values, observed_points, reach)
 

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.functions import function
@@ -19,7 +18,6 @@ from ..._arguments.values import (
     instance,
     optional,
     setting,
-    to_data,
     to_numpy,
 )
 from ..._errors import ArgumentError
@@ -36,17 +34,17 @@ from ..._numerics.covariance import (
     check_size,
     factorised,
 )
-from ..._structures.by_name import Names, by_name, text_labels
+from ..._structures.by_name import Names, text_labels
 from ..._structures.labelled import FieldLabels, field_noise, labels_in
 from ..._structures.layout import Layout, flat_covariance, is_tree
 from ..._timeline.interval import Moment
 from ..calls import Frame, adapted, evaluate, flat_entries, needs_of, noise_at, takes_state, time_of
 from ..dynamics.base import Dynamics
 from ..dynamics.transition import Transition
-from ..resolution import check_time_resolution, check_value_resolution, time_readers
-from .entries import entries_for, noise_in_order
+from ..resolution import check_time_resolution, time_readers
 from .interpolate import Interpolate
-from .probing import Response, response_of
+from .ordering import in_order_of_labels, in_order_of_names, row_in_order, variances_by_name
+from .rows import check_rows, checked_row
 from .select import Select
 
 
@@ -167,39 +165,11 @@ class Observation(eqx.Module):
         """With the positions that the variables which it picks by name have in this state."""
         if isinstance(self.operator, Select):
             self = replace(self, operator=self.operator.located(layout, names))
-        if self._names != (None, None) and names is not None:
-            self = self._by_name(names)
-        if not (self._noise_labels or self._period_labels):
-            return self
-        response = None if self.operator is None or "u" in self.needs else self._response(layout)
-        noise, period = (
-            noise_in_order(value, labels, self.operator, layout, response) if labels else value
-            for value, labels in (
-                (self.noise, self._noise_labels),
-                (self.period, self._period_labels),
-            )
-        )
-        return replace(self, noise=noise, period=period, _noise_labels=(), _period_labels=())
-
-    def _by_name(self, names: tuple[str, ...]) -> "Observation":
-        """With a labelled noise and period in the order of the variables that it selects."""
-        if not isinstance(self.operator, Select | None):
-            return self
-        wanted = names if self.operator is None else [names[k] for k in self.operator.indices]
-        noise = by_name(self.noise, self._names[0], wanted, "`noise`")
-        period = by_name(self.period, self._names[1], wanted, "`period`")
-        return replace(self, noise=noise, period=period, _names=(None, None))
-
-    def _response(self, layout: Layout | None) -> Response:
-        return response_of(replace(self, noise=None).flattened(Frame(layout)), None, float)
+        return in_order_of_labels(in_order_of_names(self, names), layout)
 
     def _row_in_order(self, y: Any, layout: Layout) -> Any:
-        """One observation from xarray, in the order of the entries."""
-        self = self.located(layout, None)
-        entries = entries_for(self.operator, Frame(layout))
-        if not entries.is_identity:
-            entries = entries.answering(self._response(layout))
-        return entries.flatten(y, 0)
+        """For the distributions, which lie in a lower layer than `ordering`."""
+        return row_in_order(self, y, layout)
 
     def flattened(self, frame: Frame) -> "Observation":
         """The same observation of flat states."""
@@ -215,7 +185,7 @@ class Observation(eqx.Module):
         elif layout is not None or eqx.is_array(noise):
             noise = flat_covariance(noise, layout, "`noise`")
         elif is_tree(noise) and not isinstance(noise, Covariance):
-            noise = self._variances_by_name(frame.layout)
+            noise = variances_by_name(noise, self.operator, frame.layout)
         likelihood = self.likelihood and self.likelihood._of_states_in(frame.layout)
         return replace(self, operator=operator, noise=noise, likelihood=likelihood)
 
@@ -229,17 +199,6 @@ class Observation(eqx.Module):
             return self
         size = self.size(state)
         return replace(self, noise=factorised(self.noise, size, "observation.noise", self._kind))
-
-    def _variances_by_name(self, layout: Layout | None) -> Float[Array, " obs"]:
-        if not isinstance(self.operator, Select) or set(self.noise) != set(self.operator.names):
-            raise ArgumentError(
-                "`noise` may be a tree only if the whole state is observed, or a dict with the "
-                "names of a `Select`. Give a scalar, a vector or a matrix."
-            )
-        sizes = self.operator.sizes(layout)
-        return jnp.concatenate(
-            [jnp.broadcast_to(jnp.ravel(self.noise[name]), count) for name, count in sizes.items()]
-        )
 
     def functions(self) -> dict[str, Callable[[Array, Array], Any]]:
         """Its parts that may change with time, by name, each as a function of `(t, x)`."""
@@ -303,17 +262,7 @@ class Observation(eqx.Module):
 
     def check_values(self, ys: Any, dtype: Any, name: str) -> None:
         """Refuse known rows of data that cannot occur, and warn if `dtype` is too coarse."""
-        if not isinstance(ys, np.ndarray):
-            return
-        if self.likelihood is not None:
-            self.likelihood.check_data(np.asarray(ys), name)
-            return
-        noise = self.noise.variance if isinstance(self.noise, Covariance) else self.noise
-        if eqx.is_array(noise) and not is_traced(noise):
-            noise = np.asarray(noise)
-            variances = np.diagonal(noise) if noise.ndim == 2 else noise
-            if variances.shape in ((), ys.shape[1:]):
-                check_value_resolution(ys, variances, dtype, f"`{name}`")
+        check_rows(self, ys, dtype, name)
 
     def measure(
         self, y: Any, state: Float[Array, " state"], *, t: Any = 0.0, u: Any = None
@@ -391,16 +340,3 @@ class _NoiseAt(eqx.Module):
     def __call__(self, x: Float[Array, " state"]) -> Covariance:
         value = jnp.asarray(evaluate(self.observation.noise, "noise", self.moment, x), x.dtype)
         return as_covariance(value, self.size, "noise", definite=True)
-
-
-def checked_row(observation: Observation, y: Any, state: Any) -> Float[Array, " obs"]:
-    """One observation of the user's as a vector, for a flat state shaped like `state`."""
-    y, needed = to_data(y, "y"), observation.size(state)
-    if y.size != needed or y.ndim > 1:
-        raise ArgumentError(
-            f"`y` must have shape ({needed},), like the operator's output, but has shape {y.shape}."
-        )
-    if isinstance(y, np.ndarray) and np.isinf(y).any():
-        raise ArgumentError("`y` holds an infinite value. Mark a missing entry with NaN.")
-    observation.check_values(y.reshape(1, -1), state.dtype, "y")
-    return y.reshape(-1)

@@ -27,8 +27,8 @@ from ..._model.model import (
     state_shape,
 )
 from ..._model.observing.entries import Entries
-from ..._model.observing.observation import checked_row
 from ..._model.observing.probing import response_of
+from ..._model.observing.rows import checked_row
 from ..._model.timing import check_clock, check_takes_inputs, stepping_of
 from ..._structures.layout import has_structure
 from ..._timeline.clock import relative_error, to_clock

@@ -15,7 +15,7 @@ from .record import Record
 
 def prepared(filter: Filter, model: Model, records: list[Record], *, is_fixed: bool) -> Filter:
     """The filter as compiled code takes it. `is_fixed` says that no setting will change there."""
-    if not is_localised(filter):
+    if not _is_localised(filter):
         return _settled_once(filter)
     places = None
     if records[0].sites is not None:
@@ -46,7 +46,7 @@ def prepared_for(
 
 
 @remembered
-def is_localised(filter: Filter) -> bool:
+def _is_localised(filter: Filter) -> bool:
     return any(map(_is_localisation, jax.tree.leaves(filter, _is_localisation)))
 
 
