@@ -36,6 +36,7 @@ from .._structures.fields import Coordinate, Field
 from .._structures.frozen import Frozen
 from .._structures.layout import Layout, arranged
 from .._structures.leaves import Leaf
+from .._workflows.calibrating.calibrated import Calibrated
 from .._workflows.cycling.state import Cursor, RunState, cursor_of, is_at_rest
 from .._workflows.running.labels import Labels
 from .._workflows.running.result import Result, labels_of, structured, unstructured
@@ -84,6 +85,7 @@ _SINCE_3: dict[str, type] = {
     "Weights": Weights,
     "Trained": Trained,
     "Tuned": Tuned,
+    "Calibrated": Calibrated,
 }
 _CLASSES |= _SINCE_2 | _SINCE_3
 _NAMES = {kind: name for name, kind in _CLASSES.items()}
@@ -91,7 +93,7 @@ _NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 def save(value: Any, path: str | os.PathLike[str]) -> None:
     """Write a `Result`, its `.state`, a distribution, a sweep's table, a filter's weights, or the
-    output of `train` or `tune`.
+    output of `train`, `tune` or `calibrate`.
 
     The file appears whole or not at all. It is netCDF, which xarray opens too. A path that ends
     in .csv gets a table for spreadsheets, which `load` does not read: a result's means and

@@ -62,3 +62,11 @@ def test_a_filter_with_its_build_opens_and_refuses_another():
     assert df.load(stored, like=df.SqrtEnKF(5, rotate=True)).inflation == 1.25
     with pytest.raises(df.ArgumentError, match="rotate"):
         df.load(stored, like=df.SqrtEnKF(5))
+
+
+def test_a_calibration_opens():
+    """Of x with the prior N(0, 1), from x + noise = 2 with a variance of 1."""
+    fit = df.load(FILE.parent / "calibrated.nc")
+    assert fit.converged and fit.runs == 16
+    assert_allclose([fit.ensemble.mean[0], fit.ensemble.variance[0]], [1, 0.5], rtol=1e-5)
+    assert_allclose(fit.outputs, fit.ensemble.particles[:, 0], rtol=1e-5)

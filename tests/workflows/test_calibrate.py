@@ -107,7 +107,7 @@ def test_failed_runs_are_survived_counted_and_left_out():
     [
         (lambda x: A @ x, 30 * Y, {}, "misfit is"),
         (lambda x: A @ x, Y, {"passes": 1}, "Raise `passes`"),
-        (lambda x: 30 * np.sum(x**2), 90.0, {}, "too wide|still moving"),
+        (lambda x: 30 * np.sum(x**2), 90.0, {}, "linear fit leaves|still moving"),
         (lambda x: 30 * x[0] ** 2, 30.0, {"most_modes": 1}, "Raise `most_modes`"),
     ],
 )
@@ -190,6 +190,52 @@ def test_datasets_rounded_labels_and_wrong_ones():
 
 
 STANDARD, CLUSTERS = df.Gaussian(0.0, 1.0), RNG.normal(np.tile([-2, 2], 100), 0.3)
+DRAWS = RNG.normal(size=(2, 400))
+# Each column alone is standard normal.
+BENT = np.column_stack([DRAWS[0], np.sign(np.abs(DRAWS[0]) - 0.6745) * np.abs(DRAWS[1])])
+
+
+def grid_moments(simulator, mean, deviation, y, noise):
+    x = mean + deviation * np.linspace(-6, 6, 4001)[:, None]
+    misfits = np.sum((simulator(x) - y) ** 2, axis=1) / noise + ((x[:, 0] - mean) / deviation) ** 2
+    judge = df.Ensemble(x, np.exp((misfits.min() - misfits) / 2))
+    return judge.mean[0], judge.variance[0] ** 0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slight_fold_that_the_datum_lies_far_along_gives_both_modes(seed):
+    fit = calibrate(np.square, STANDARD, 10.0, 1.5**2, batched=True, key=jr.key(seed))
+    mean, deviation = grid_moments(np.square, 0, 1, 10, 1.5**2)
+    assert fit.converged and abs(fit.ensemble.mean - mean) < 2 * deviation / 200**0.5
+    assert_allclose(fit.ensemble.variance**0.5, deviation, rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_members_on_a_poor_optimum_go_back_to_the_best_run(seed):
+    def wave(x):
+        return 0.7 * np.sin(6 * x * np.linspace(0, 1, 300))
+
+    y, prior = np.random.default_rng(0).normal(wave(5.2)), df.Gaussian(4.0, 0.4**2)
+    fit = calibrate(wave, prior, y, 1.0, batched=True, key=jr.key(seed), passes=40)
+    mean, deviation = grid_moments(wave, 4, 0.4, y, 1)
+    assert fit.converged and abs(fit.ensemble.mean - mean) < 2 * deviation / 200**0.5
+
+
+def test_draws_from_a_gaussian_pass_as_one_also_when_they_repeat():
+    for members in (400, 3000):
+        assert calibrate(
+            np.copy, df.Ensemble(DRAWS.T), [0, 0], 1.0, members, batched=True
+        ).converged
+
+
+def test_the_result_is_saved_and_loaded(tmp_path):
+    prior = df.Gaussian({"a": 0.0, "b": np.zeros(2)}, 1.0)
+    fit = calibrate(lambda x: {"sum": x["a"] + x["b"]}, prior, {"sum": np.ones(2)}, 1.0, 10)
+    df.save(fit, tmp_path / "fit.nc")
+    again = df.load(tmp_path / "fit.nc")
+    assert repr(again) == repr(fit) and again.reason == fit.reason
+    assert_array_equal(again.ensemble.particles["b"], fit.ensemble.particles["b"])
+    assert_array_equal(again.outputs["sum"], fit.outputs["sum"])
 
 
 @pytest.mark.parametrize(
@@ -200,6 +246,11 @@ STANDARD, CLUSTERS = df.Gaussian(0.0, 1.0), RNG.normal(np.tile([-2, 2], 100), 0.
         (lambda x: np.r_[x[0] ** 2, np.full(2000, x[1])], PRIOR, np.zeros(2001), 0.1, "linear fit"),
         (np.mean, df.Gaussian(np.zeros(400), 400.0), 2.0, 0.3, "use more of them"),
         (lambda x: x, df.Ensemble(CLUSTERS), 1.0, 1.0, "far from Gaussian"),
+        (lambda x: x, df.Ensemble(np.exp(0.5 * DRAWS[0])), 3.0, 0.25, "far from Gaussian"),
+        (lambda x: x, df.Ensemble(np.linspace(0, 1, 200)), 1.1, 0.01, "far from Gaussian"),
+        (lambda x: x[0], df.Ensemble(BENT), 2.0, 0.01, "together far from Gaussian"),
+        (np.prod, df.Gaussian(np.zeros(2), 1.0), 3.0, 4.0, "in the log-likelihood"),
+        (lambda x: np.maximum(x - 4, 0), STANDARD, 0.1, 0.01, "the same for all members"),
     ],
 )
 def test_a_posterior_that_it_cannot_follow_is_no_convergence(simulator, prior, y, noise, reason):

@@ -17,13 +17,15 @@ from ..._errors import ArgumentError, RunError, warn
 from ..._jax.threads import one_blas_thread
 from ..._model.resolution import USE_FLOAT64
 from ..running.progress import progress_bar
+from .best_runs import BestRuns
 from .calibrated import Calibrated
 from .data import Data
 from .forks import branches
 from .frame import Frame, frames_of
+from .normality import doubt_of_prior
 from .simulator import Simulator
 from .swarm import Pass, Swarm, stepped, usable
-from .verdict import distinct, doubt_of, doubt_of_prior, doubt_of_rounding, is_settled, shares_of
+from .verdict import distinct, doubt_of, doubt_of_rounding, is_settled, shares_of
 
 
 def calibrate(
@@ -57,7 +59,7 @@ def calibrate(
         noise: their variance as a scalar or shaped like `y`, or their covariance matrix. That is in
             the order of `np.ravel(y)`, with a dict's keys sorted.
         members: how many to run in each pass and mode: by default 200, or those of an `Ensemble`.
-            Use at least 2n + 32 for n parameters.
+            It takes 8 or more. Use at least 2n + 32 for n parameters.
         key: a PRNG key.
         passes: the most passes.
         most_modes: the ensemble forks until it has so many branches.
@@ -81,6 +83,10 @@ def calibrate(
         - Li (1992). On principal Hessian directions for data visualization and dimension reduction:
           another application of Stein's lemma. Journal of the American Statistical Association 87,
           1025–1039.
+        - D'Agostino and Pearson (1973). Tests for departure from normality. Empirical results for
+          the distributions of b2 and √b1. Biometrika 60, 613–622.
+        - Mardia (1970). Measures of multivariate skewness and kurtosis with applications.
+          Biometrika 57, 519–530.
     """
     if not callable(simulator):
         raise ArgumentError(f"`simulator` must be a function of x, but got {simulator!r:.60}.")
@@ -115,7 +121,9 @@ def _check_spread(prior: Any, frames: list[Frame]) -> None:
             f"{USE_FLOAT64}."
         )
     if not all(len(frame.axes) for frame in frames):
-        raise ArgumentError("`prior` has no variance, so there is nothing to calibrate.")
+        raise ArgumentError(
+            f"`prior` has no variance in {variances.dtype}, so there is nothing to calibrate."
+        )
 
 
 def _pass(run: Simulator, swarm: Swarm, earlier: list[Pass]) -> Pass:
@@ -139,9 +147,12 @@ def _pass(run: Simulator, swarm: Swarm, earlier: list[Pass]) -> Pass:
 def _search(run: Simulator, waiting: list[Swarm], passes: int, most_modes: int) -> Calibrated:
     found: list[Pass] = []
     settled: list[Pass] = []
-    is_crowded = False
+    best, is_crowded, has_returned = BestRuns(), False, False
     for _ in range(passes):
-        found = distinct(settled + [_pass(run, swarm, found) for swarm in waiting])
+        latest = [_pass(run, swarm, found) for swarm in waiting]
+        for each in latest:
+            best.add(each)
+        found = distinct(settled + latest)
         settled, waiting, count = [], [], len(found)
         for each in found:
             with one_blas_thread(len(each.errors)):
@@ -153,11 +164,22 @@ def _search(run: Simulator, waiting: list[Swarm], passes: int, most_modes: int) 
                 settled.append(each)
             else:
                 waiting += onward
+        if not waiting and not has_returned:
+            waiting, has_returned = best.overlooked(found), True
         if not waiting:
             break
+    doubt = None
     if is_crowded:
-        return _result(run, found, "there may be further modes. Raise `most_modes`")
-    return _result(run, found, "the members were still moving. Raise `passes`" if waiting else None)
+        doubt = "there may be further modes. Raise `most_modes`"
+    elif waiting:
+        doubt = "the members were still moving. Raise `passes`"
+    elif better := best.overlooked(found):
+        doubt = (
+            "this is a poor local optimum, since a run fitted better at "
+            f"{np.array2string(better[0].points.mean(axis=0), precision=4, threshold=12)}. Try a "
+            "narrower prior around that"
+        )
+    return _result(run, found, doubt)
 
 
 def _result(run: Simulator, found: list[Pass], doubt: str | None) -> Calibrated:
@@ -168,8 +190,8 @@ def _result(run: Simulator, found: list[Pass], doubt: str | None) -> Calibrated:
     kept = [(each, rows[:k]) for each, rows, k in zip(found, good, counts, strict=True) if k]
     outputs = np.vstack([each.outputs[rows] for each, rows in kept])
     points = np.vstack([each.swarm.points[rows] for each, rows in kept])
-    ensemble, frame = Ensemble(points), found[0].swarm.frame
-    doubt = doubt_of_prior(Swarm(frame, frame.start).points) or doubt
+    ensemble = Ensemble(points)
+    doubt = doubt_of_prior(found[0].swarm.frame) or doubt
     doubt = doubt or doubt_of([each for each, _ in kept])
     doubt = doubt or doubt_of_rounding(points, ensemble.particles.dtype)
     return Calibrated(

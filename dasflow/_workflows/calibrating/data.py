@@ -12,7 +12,7 @@ from ..._numerics.covariance import check_matrix
 from ..._structures.alignment import on_grid
 from ..._structures.fields import field_of, is_field
 
-_OUTPUT = "The result of `simulator(x)`"
+_OUTPUT = "`simulator(x)`"
 
 
 class Data:
@@ -68,7 +68,10 @@ class Data:
         variances = to_numpy(noise, "noise") if is_flat else self.flat(noise, "`noise`", fills=True)
         variances = np.broadcast_to(variances, self.size)[self._is_seen].astype(float)
         if not (np.isfinite(variances) & (variances > 0)).all():
-            raise ArgumentError("`noise` holds variances, which must be above 0 wherever `y` is.")
+            raise ArgumentError(
+                "`noise` holds variances, which must be finite and above 0 wherever `y` is. To "
+                "leave out a datum, put NaN in `y`."
+            )
         return np.sqrt(variances)
 
 

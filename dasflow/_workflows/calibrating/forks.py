@@ -26,11 +26,8 @@ Vector = Float[np.ndarray, " z"]
 def branches(found: Pass) -> list[Swarm]:
     """The members that go on from this pass: as they are, or once for each of two peaks."""
     z = found.swarm.z[found.is_good]
-    direction = (
-        _fold(z, found.fit, found.swarm.frame.axes)
-        if found.swarm.may_fork and found.bend > 1
-        else None
-    )
+    may_fold = found.swarm.may_fork and max(found.bend, found.pull) > 1
+    direction = _fold(z, found.fit, found.swarm.frame.axes) if may_fold else None
     peaks = [] if direction is None else _peaks(z, found.errors, direction)
     if direction is None or len(peaks) < 2:
         return [found.onward]

@@ -23,6 +23,7 @@ class Frame(NamedTuple):
         start: the prior's members.
         log_weight: that of this component of the prior.
         is_cut: whether any direction is left out.
+        is_gaussian: whether the members are known to be a Gaussian's.
     """
 
     origins: Float[np.ndarray, "member n"]
@@ -30,6 +31,7 @@ class Frame(NamedTuple):
     start: Float[np.ndarray, "member z"]
     log_weight: float
     is_cut: bool
+    is_gaussian: bool
 
 
 def frames_of(prior: Any, members: int, key: PRNGKeyArray) -> list[Frame]:
@@ -37,7 +39,9 @@ def frames_of(prior: Any, members: int, key: PRNGKeyArray) -> list[Frame]:
     kinds = Gaussian | FactoredGaussian | GaussianMixture | FactoredMixture
     is_mixture = isinstance(prior, GaussianMixture | FactoredMixture)
     if not is_mixture and not (isinstance(prior, kinds) and prior.mean.size < members):
-        return [_frame(np.asarray(prior.sample(members, key=key), float), 0.0)]
+        return [
+            _frame(np.asarray(prior.sample(members, key=key), float), 0.0, isinstance(prior, kinds))
+        ]
     mixture, frames = factored_mixture(prior), []
     for k in np.flatnonzero(mixture.weights):
         mean, factor = (np.asarray(x[k], float) for x in (mixture.means, mixture.factors))
@@ -47,11 +51,11 @@ def frames_of(prior: Any, members: int, key: PRNGKeyArray) -> list[Frame]:
         white -= white.mean(axis=0)
         if len(factor) < members:  # so the members have the prior's moments, with no sampling error
             white = np.linalg.qr(white)[0] * np.sqrt(members - 1)
-        frames.append(_frame(mean + white @ factor, float(mixture.log_weights[k])))
+        frames.append(_frame(mean + white @ factor, float(mixture.log_weights[k]), True))
     return frames
 
 
-def _frame(points: Float[np.ndarray, "member n"], log_weight: float) -> Frame:
+def _frame(points: Float[np.ndarray, "member n"], log_weight: float, is_gaussian: bool) -> Frame:
     N, anomalies = len(points), points - points.mean(axis=0)
     anomalies *= np.ptp(points, axis=0) > 0
     spreads = np.linalg.norm(anomalies, axis=0)
@@ -60,4 +64,4 @@ def _frame(points: Float[np.ndarray, "member n"], log_weight: float) -> Frame:
     rank = whole if whole <= _WHOLE * N - 3 else int(_FITTED * (N - 3))
     start = basis[:, :rank] * np.sqrt(N - 1)
     axes = start.T @ anomalies / (N - 1)
-    return Frame(points - start @ axes, axes, start, log_weight, rank < whole)
+    return Frame(points - start @ axes, axes, start, log_weight, rank < whole, is_gaussian)

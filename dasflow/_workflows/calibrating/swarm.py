@@ -70,6 +70,17 @@ class Pass:
         """A part of the space in which runs fail has no probability."""
         return self.swarm.frame.log_weight + self.fit.log_evidence + np.log(self.is_good.mean())
 
+    @property
+    def pull(self) -> float:
+        """The variance of the log-likelihood that the slopes leave. A misfit magnifies a bend."""
+        return float(np.sum((self.fit.rest @ self.fit.level) ** 2))
+
+    @property
+    def heights(self) -> Float[np.ndarray, " good"]:
+        """The log posterior density at each good member, up to a constant for the frame."""
+        z = self.swarm.z[self.is_good]
+        return -(np.sum(z**2, axis=1) + np.sum(self.errors**2, axis=1)) / 2
+
     def without_forks(self) -> Self:
         swarms = {
             k: dataclasses.replace(getattr(self, k), may_fork=False) for k in ("swarm", "onward")

@@ -17,10 +17,10 @@ _HOPELESS = 10.0
 # The largest variance that the slopes may leave, over the noise's: at all, or for each parameter
 # where the members span them all. Many parameters share a bend, and each feels little of it.
 _BEND, _BEND_FOR_EACH = 0.3, 0.06
+# The same for the variance that they leave in the log-likelihood, which sums over all outputs.
+_PULL_FOR_EACH = 0.12
 # A sound fit fails the test of its errors with this probability.
 _LEVEL = 1e-4
-# A Gaussian sample's distance, times the root of its size, hardly ever reaches this.
-_NOT_GAUSSIAN = 1.7
 
 
 def is_settled(found: Pass) -> bool:
@@ -49,24 +49,38 @@ def doubt_of(found: list[Pass]) -> str | None:
     """Why these passes, with the heaviest first, are not the posterior. None if they seem to be."""
     from scipy.stats import chi2
 
-    entries = found[0].errors.shape[1]
-    for each in found:
-        rank, variables = each.swarm.frame.axes.shape
-        if each.bend > max(_BEND, 0 if each.swarm.frame.is_cut else _BEND_FOR_EACH * rank):
-            advice = "Try logarithms of the parameters or the data, or a narrower prior"
-            if each.swarm.frame.is_cut:
-                advice = f"They span {rank} directions of {variables}, so use more of them"
-            return (
-                f"a linear fit leaves {each.bend:.3g} times the noise's variance in the outputs, "
-                f"so the members may be too wide or off centre. {advice}"
-            )
-    if found[0].fit.level @ found[0].fit.level > chi2.isf(_LEVEL, entries):
+    errors, level = found[0].errors, found[0].fit.level
+    if not np.ptp(errors, axis=0).any():
         return (
-            f"the misfit is {np.mean(found[0].errors ** 2):.3g}, where about 1 is right. The noise "
+            "the outputs are the same for all members, so this is the prior. See that the "
+            "simulator uses its parameters, or widen the prior"
+        )
+    for each in found:
+        if each.bend > _limit(each, _BEND_FOR_EACH):
+            return _bent(each, f"{each.bend:.3g} times the noise's variance in the outputs")
+    if level @ level > chi2.isf(_LEVEL, level.size):
+        return (
+            f"the misfit is {np.mean(errors**2):.3g}, where about 1 is right. The noise "
             "or the prior is too narrow, the simulator cannot match the data, or this is a poor "
             "local optimum"
         )
+    for each in found:
+        if each.pull > _limit(each, _PULL_FOR_EACH):
+            return _bent(each, f"a variance of {each.pull:.3g} in the log-likelihood")
     return None
+
+
+def _limit(found: Pass, for_each: float) -> float:
+    frame = found.swarm.frame
+    return max(_BEND, 0 if frame.is_cut else for_each * len(frame.axes))
+
+
+def _bent(found: Pass, left: str) -> str:
+    rank, variables = found.swarm.frame.axes.shape
+    advice = "Try logarithms of the parameters or the data, or a narrower prior"
+    if found.swarm.frame.is_cut:
+        advice = f"They span {rank} directions of {variables}, so use more of them"
+    return f"a linear fit leaves {left}, so the members' centre or spread may be wrong. {advice}"
 
 
 def _are_one(a: Pass, b: Pass) -> bool:
@@ -76,21 +90,6 @@ def _are_one(a: Pass, b: Pass) -> bool:
     gap = first.mean(axis=0) - second.mean(axis=0)
     pooled = np.atleast_2d(np.cov(first.T) + np.cov(second.T)) / 2
     return bool(gap @ np.linalg.lstsq(pooled, gap, rcond=None)[0] < _SAME**2)
-
-
-def doubt_of_prior(points: Float[np.ndarray, "member n"]) -> str | None:
-    """By the Kolmogorov distance of each parameter's draws from the Gaussian with their moments."""
-    from scipy.special import ndtr
-
-    N, varies = len(points), np.ptp(points, axis=0) > 0
-    standard = (points - points.mean(axis=0)) / np.where(varies, points.std(axis=0), 1)
-    gaps = np.abs(ndtr(np.sort(standard, axis=0)) - (np.arange(N)[:, None] + 0.5) / N).max(axis=0)
-    for index in np.flatnonzero(varies & (gaps > _NOT_GAUSSIAN / np.sqrt(N)))[:1]:
-        return (
-            f"the prior of parameter {index} is far from Gaussian, but is updated as if it were. "
-            "Use its logarithm or logit, or a GaussianMixture as from `fit_mixture`"
-        )
-    return None
 
 
 def doubt_of_rounding(points: Float[np.ndarray, "member n"], dtype: Any) -> str | None:
