@@ -8,6 +8,7 @@ for good. Merging it into m and F would lose every digit while the data hardly s
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -24,6 +25,8 @@ from .rotating import joint_of, rotated, with_noise_apart
 
 # Beside the largest of its kind, a number this small is the rounding of a zero, such as sin π.
 _ROUND_OFF = 1e-12
+# Unit columns that depend on each other more closely than this lose their fit in float32.
+_TOO_CLOSE = 1e-4
 
 
 class Coefficients(NamedTuple):
@@ -82,12 +85,13 @@ class DiffuseGaussian(Distribution):
         self, measurement: Measurement, around: Float[Array, " n"] | None = None
     ) -> tuple["DiffuseGaussian", Float[Array, ""]]:
         """The exact analysis and log p(y). The operator is linearised at w = `around`, or 0."""
-        (measurement, noise), F, D = with_noise_apart(measurement), self.given.factor, self.slopes
+        (measurement, noise), F, D = with_noise_apart(measurement), self.given.factor, self._living
         point = self.given.mean if around is None else self.given.mean + around @ D
         seen, d = measurement.linearised(point, jnp.concatenate([F, D]))
-        d = d if around is None else d + around @ seen[len(F) :]
+        regressors = _without_round_off(seen[len(F) :], D)
+        d = d if around is None else d + around @ regressors
         step = rotated(joint_of(point, F, seen[: len(F)], d, noise), measurement)
-        white = jnp.vstack([-seen[len(F) :], d]) @ step.whitening
+        white = jnp.vstack([-regressors, d]) @ step.whitening
         moved = jnp.vstack([D, self.given.mean]) + white @ step.gain
 
         rows = rotated_to_top(jnp.concatenate([self.coefficients.rows, white.T]), len(D))
@@ -97,6 +101,22 @@ class DiffuseGaussian(Distribution):
         log_likelihood += found.log_evidence - self.coefficients.log_evidence
         given = FactoredGaussian(moved[-1], step.factor)
         return replace(self, given=given, slopes=moved[:-1], coefficients=found), log_likelihood
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether float32 cannot tell apart the coefficients that the data have touched."""
+        rows = np.asarray(self.coefficients.rows[:, :-1], float)
+        if self.slopes.dtype != np.float32 or not (rows.any() and np.isfinite(rows).all()):
+            return False
+        rows = rows[:, rows.any(axis=0)]
+        return bool(np.linalg.svd(rows / np.linalg.norm(rows, axis=0))[1][-1] < _TOO_CLOSE)
+
+    @property
+    def _living(self) -> Float[Array, "n state"]:
+        """The slopes, less those that have decayed unseen so far that a square would underflow."""
+        is_tiny = jnp.max(jnp.abs(self.slopes), axis=1) < _faintest(self.slopes)
+        is_unseen = ~jnp.any(self.coefficients.rows[:, :-1] != 0, axis=0)
+        return jnp.where((is_tiny & is_unseen)[:, None], 0, self.slopes)
 
     @property
     @full_precision
@@ -131,7 +151,7 @@ def diffuse_of(prior: Gaussian, width: Float[Array, ""] | float) -> DiffuseGauss
 def coefficients_of(rows: Float[Array, "n n+1"]) -> Coefficients:
     """Least squares, in which each direction that the rows leave open is pinned at zero."""
     n, lengths = len(rows), lax.stop_gradient(jnp.linalg.norm(rows[:, :-1], axis=0))
-    is_unseen = lengths <= _ROUND_OFF * jnp.max(lengths)
+    is_unseen = lengths == 0
     scales, unseen = jnp.where(is_unseen, 1, lengths), jnp.diag(is_unseen.astype(rows.dtype))
     R = jnp.where(is_unseen, 0, rows[:, :-1] / scales)
     null = _null_rows(lax.stop_gradient(jnp.concatenate([R, unseen])))
@@ -147,6 +167,16 @@ def coefficients_of(rows: Float[Array, "n n+1"]) -> Coefficients:
     log_evidence = -jnp.sum(solved[n:, n] ** 2) / 2 - jnp.sum(jnp.log(jnp.abs(sizes)))
     flat = jnp.where(jnp.abs(pins) > _cancelled(rows), pins, 0) / scales
     return Coefficients(rows, -solved[:n, n] @ W / scales, W / scales, flat, log_evidence)
+
+
+def _without_round_off(
+    regressors: Float[Array, "n obs"], slopes: Float[Array, "n state"]
+) -> Float[Array, "n obs"]:
+    """With zero for each that is negligible in its entry, for the size of its own slopes."""
+    sizes = jnp.max(jnp.abs(slopes), axis=1, keepdims=True)
+    shares = jnp.abs(regressors) / jnp.where(sizes > 0, sizes, 1)
+    is_zero = shares <= _ROUND_OFF * jnp.max(shares, axis=0)
+    return regressors - lax.stop_gradient(jnp.where(is_zero, regressors, 0))
 
 
 def _null_rows(R: Float[Array, "rows n"]) -> Float[Array, "n n"]:
@@ -177,3 +207,7 @@ def sharp_product(A: Float[Array, "rows n"], B: Float[Array, "n k"]) -> Float[Ar
 
 def _cancelled(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+def _faintest(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny) ** (1 / 3)

@@ -22,7 +22,7 @@ from .._numerics.covariance import (
     normal_log_density,
     without_infinities,
 )
-from .._numerics.factors import covariance_of
+from .._numerics.factors import covariance_of, triangularise
 from .._numerics.gain import Gain
 from .._structures.by_name import by_name, text_labels
 from .._structures.layout import Layout, flat_covariance
@@ -166,6 +166,10 @@ def factored(distribution: Any) -> FactoredGaussian:
     """The Gaussian with the mean and covariance of `distribution`, with a square factor."""
     refuse_diffuse(distribution)
     mean = distribution.mean
+    if isinstance(distribution, FactoredGaussian) and len(distribution.factor) >= mean.size:
+        # Its covariance would lose half the digits of a thin direction.
+        factor = distribution.factor
+        return FactoredGaussian(mean, factor if len(factor) == mean.size else triangularise(factor))
     return FactoredGaussian(mean, as_covariance(distribution.cov, mean.size, "cov").factor)
 
 

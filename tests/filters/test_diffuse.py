@@ -192,6 +192,57 @@ def test_regressors_that_hardly_show_at_first_give_least_squares_at_every_time(n
     assert_allclose(result.log_likelihood, exact, atol=0.01)
 
 
+def regression_on(x):
+    ys = np.float32(np.random.default_rng(0).normal(size=60) + 0.5 * DAYS[:60])
+    observation = df.Observation(lambda t, b, u: b[0] + b[1] * u[0], 1.0)
+    prior, inputs = df.Gaussian([0, 0], np.inf), df.Inputs(DAYS[:60], np.float32(x))
+    return df.Kalman(), df.Model(df.Linear(1.0), observation, prior, inputs=inputs), DAYS[:60], ys
+
+
+@pytest.mark.filterwarnings("error")
+def test_predictions_keep_the_thin_direction_of_an_uncentred_regressor(float32):
+    run = df.assimilate(*regression_on(1e5 + DAYS[:60]), save=df.Save(predictions=True))
+    X = np.vander(DAYS[:60], 2)
+    exact = 1 + X[-1] @ np.linalg.solve(X[:-1].T @ X[:-1], X[-1])
+    assert_allclose(run.predictions.variance[-1], exact, rtol=0.01)
+
+
+@pytest.mark.parametrize("x", [1e6 + DAYS[:60], 1.7e9 + 60 * DAYS[:60], 2000 + DAYS[:60] / 365])
+def test_a_regressor_that_float32_cannot_tell_from_a_constant_is_reported(x, float32):
+    with pytest.warns(UserWarning, match="cannot tell some diffuse"):
+        df.assimilate(*regression_on(x))
+    with pytest.warns(UserWarning, match="cannot tell some diffuse"):
+        df.tune(*regression_on(x), params="model.observation.noise", progress=False)
+
+
+@pytest.mark.parametrize("bits", [32, 64])
+@pytest.mark.parametrize("gap", [30, 45, 70])
+def test_a_stable_variable_is_fixed_however_late_it_is_first_seen(gap, bits):
+    ys = np.random.default_rng(0).normal(size=(120, 2))
+    ys[:gap, 1] = np.nan
+    with enable_x64(bits == 64):
+        prior = df.Gaussian([0, 0], np.inf)
+        model = df.Model(df.Linear([1, 0.5], 1.0), df.Observation(noise=1.0), prior)
+        result = df.assimilate(df.Kalman(), model, DAYS, ys)
+    steady = np.roots([0.25, 1.75, -1]).max()  # P = (P / 4 + 1) / (P / 4 + 2)
+    assert np.isfinite(result.variance[gap:]).all()
+    assert_allclose(result.variance[-1, 1], steady, rtol=1e-5)
+    if bits == 64:  # with a flat prior, the first estimate is the observation
+        assert_allclose([result.mean[gap, 1], result.variance[gap, 1]], [ys[gap, 1], 1])
+
+
+def test_a_diffuse_state_is_refused_by_a_finite_prior_with_advice_that_works():
+    def model(prior, t0=0.0):
+        return df.Model(df.Linear(1.0, 1.0), df.Observation(noise=1.0), prior, t0=t0)
+
+    diffuse = model(df.Gaussian(0.0, np.inf))
+    state = df.assimilate(df.Kalman(), diffuse, [1.0], [2.0]).state
+    with pytest.raises(df.ArgumentError, match="only one of them has a diffuse prior"):
+        df.assimilate(df.Kalman(), model(df.Gaussian(0.0, 1.0)), [2.0], [5.0], state=state)
+    anew = model(df.Gaussian(state.estimate.mean, state.estimate.cov), state.time)
+    assert_allclose(df.assimilate(df.Kalman(), anew, [2.0], [5.0]).mean, 4)
+
+
 @pytest.mark.parametrize("options", [{"freq_seasonal": [{"period": 4}]}, {"exog": np.full(T, 2.0)}])
 def test_a_direction_that_is_never_seen_stays_unknown(options):
     """The first has sin π in its matrix, and the second a constant beside the level."""

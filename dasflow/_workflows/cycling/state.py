@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._arguments.values import instance
+from ..._distributions.diffuse import DiffuseGaussian
 from ..._distributions.ensemble import Ensemble, plain_of
 from ..._distributions.structured import Structured
 from ..._errors import ArgumentError
@@ -146,6 +147,12 @@ def checked_estimate(estimate: Any, filter: Filter, model: FlatModel, key: PRNGK
     estimate = _like(fresh, estimate)
     if _outline(estimate) != _outline(fresh):  # any filter of plain members goes on from another's
         estimate, fresh = plain_of(estimate), plain_of(fresh)
+    if isinstance(estimate, DiffuseGaussian) != isinstance(fresh, DiffuseGaussian):
+        raise ArgumentError(
+            "`state` does not fit this filter and model: only one of them has a diffuse prior. Go "
+            "on with the prior and filter that made it, or start anew from the prior "
+            "Gaussian(state.estimate.mean, state.estimate.cov) with `t0=state.time`."
+        )
     if _outline(estimate) != _outline(fresh):
         raise ArgumentError(
             f"`state` does not fit this filter and model: it holds {_outline(estimate)}, but "

@@ -6,10 +6,12 @@ import equinox.internal as eqxi
 import numpy as np
 
 from ..._data.calendar import as_text
+from ..._distributions.diffuse import DiffuseGaussian
 from ..._errors import RunError, Status, warn
 from ..._filters.base import Filter
 from ..._jax.trees import is_traced
 from ..._model.dynamics.external import take_errors
+from ..._model.resolution import USE_FLOAT64
 from .replay import Replay, replayed_cause
 from .result import Result, structured
 
@@ -18,6 +20,7 @@ def finished(
     result: Result, filter: Filter, throw: bool = True, replay: Replay | None = None
 ) -> Result:
     """A result of `run_record` as the user gets it."""
+    _warn_if_blurred(result)
     result = structured(result)
     replaced = result.diagnostics.get("replaced")
     if replaced is not None and not is_traced(replaced) and replaced.any():
@@ -32,6 +35,19 @@ def finished(
     if throw:
         _raise_if_failed(result, filter, replay)
     return result
+
+
+def _warn_if_blurred(result: Result) -> None:
+    """The first few observations leave combinations open as a matter of course."""
+    estimate = result.state.estimate
+    if not isinstance(estimate, DiffuseGaussian) or is_traced(result):
+        return
+    if result.diagnostics["observed"].sum() > 3 * len(estimate.slopes) and estimate.is_blurred:
+        warn(
+            "In float32 the data cannot tell some diffuse variables apart. Unless they are exactly "
+            "collinear, the fit and its likelihood may be far off. Subtract each regressor's mean, "
+            f"or {USE_FLOAT64}."
+        )
 
 
 def _raise_if_failed(result: Result, filter: Filter, replay: Replay | None) -> None:

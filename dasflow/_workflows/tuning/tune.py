@@ -10,9 +10,11 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from ..._arguments.values import size
+from ..._distributions.gaussian import is_diffuse
+from ..._distributions.structured import flat_of
 from ..._errors import ArgumentError, DasflowError, RunError, warn
 from ..._filters.base import Filter
-from ..._model.model import Model
+from ..._model.model import Model, dtype_of
 from ..paths.lookup import Setup
 from ..running.arguments import check_pair
 from ..running.assimilate import run_record
@@ -127,9 +129,12 @@ def tune(
     if function.size == 0:
         raise ArgumentError("Nothing is left to tune: `bounds` and `fixed` hold every number.")
     loss, gradient = _first_gradient(function, optimiser, steps)
-    if not np.isfinite(loss):
+    # A plain run names the cause of a failure, and warns if float32 blurs diffuse variables.
+    may_blur = is_diffuse(flat_of(given.model.prior)) and dtype_of(given.model) == np.float32
+    if may_blur or not np.isfinite(loss):
         for run, record in zip(runs, records * repeats, strict=True):
             finished(run_record(*given, record, run.key, LoopOptions()), given.filter)
+    if not np.isfinite(loss):
         raise RunError("`objective` or a prior is not finite at the starting values.")
     if not is_likelihood and loss != 0:
         function.unit, loss = function.unit * abs(loss) / cycles, np.sign(loss) * cycles
