@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._errors import ArgumentError
 from .._jax.trees import replace
 from .._numerics import draws
-from .._numerics.angles import on_one_turn, shortest
+from .._numerics.angles import gathered_if_tighter, shortest
 from .._numerics.covariance import Covariance, Dense, Singular, as_covariance, normal_log_density
 from .._numerics.gain import Gain, Spectrum, axes_of, spectrum
 from .likelihoods import Likelihood
@@ -117,7 +117,7 @@ class Measurement(eqx.Module):
     def predict_all(self, particles: Float[Array, "member state"]) -> Float[Array, "member obs"]:
         """The same for each member, with angles on one turn."""
         self, particles = self._of_observed(particles)
-        return on_one_turn(jax.vmap(self.predict)(particles), self.period)
+        return gathered_if_tighter(jax.vmap(self.predict)(particles), self.period)
 
     def predicting(self, later: Float[Array, "member state"]) -> "Measurement":
         """For an ensemble at an earlier time, whose members have become these."""

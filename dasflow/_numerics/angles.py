@@ -42,7 +42,9 @@ def gathered(
     return members - (turns + _turns(average(x - turns), period))
 
 
-def on_one_turn(rows: Float[Array, "member obs"], period: Any) -> Float[Array, "member obs"]:
+def gathered_if_tighter(
+    rows: Float[Array, "member obs"], period: Any
+) -> Float[Array, "member obs"]:
     """As `gathered` for predicted observations, but only where that brings them closer together."""
     if period is None:
         return rows
