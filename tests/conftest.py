@@ -10,7 +10,7 @@ from dasflow._compat import enable_x64
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
-# The tests are short runs, whose time goes to compiling.
+# Most tests are short runs, whose time goes to compiling.
 jax.config.update("jax_disable_most_optimizations", True)
 # Tracing makes many small objects. Collecting them less often saves a sixth of the time.
 gc.freeze()
@@ -72,9 +72,25 @@ SLOW = re.compile(
 )
 
 
+# What runs for longer than it compiles, and so gets XLA's optimisations as users do.
+LONG_RUNS = re.compile(
+    r"results_are_sound\[(learning|10_a_filter|7_influenza)|test_one_of_many_variances"
+    r"|smoothers_on_average\[filter1-None|test_a_local_filter_ends_on_a_bound|test_scoring\.py"
+    r"|test_rescues_a_diverged|test_very_many_paths|test_bounded_members_stay_inside"
+)
+
+
+@pytest.fixture(autouse=True)
+def _optimised_if_long(request):
+    jax.config.update("jax_disable_most_optimizations", not LONG_RUNS.search(request.node.nodeid))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        # The tests of a file share compiled code, so one process runs them. Pages share little.
+        if not item.get_closest_marker("xdist_group") and item.path.name != "test_docs.py":
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
         if QUICK.search(item.nodeid):
             item.add_marker(pytest.mark.quick)
         if SLOW.search(item.nodeid):
