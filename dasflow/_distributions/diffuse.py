@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._errors import ArgumentError
 from .._jax.loops import either
@@ -103,15 +103,6 @@ class DiffuseGaussian(Distribution):
         return replace(self, given=given, slopes=moved[:-1], coefficients=found), log_likelihood
 
     @property
-    def is_blurred(self) -> bool:
-        """Whether float32 cannot tell apart the coefficients that the data have touched."""
-        rows = np.asarray(self.coefficients.rows[:, :-1], float)
-        if self.slopes.dtype != np.float32 or not (rows.any() and np.isfinite(rows).all()):
-            return False
-        rows = rows[:, rows.any(axis=0)]
-        return bool(np.linalg.svd(rows / np.linalg.norm(rows, axis=0))[1][-1] < _TOO_CLOSE)
-
-    @property
     def _living(self) -> Float[Array, "n state"]:
         """The slopes, less those that have decayed unseen so far that a square would underflow."""
         is_tiny = jnp.max(jnp.abs(self.slopes), axis=1) < _faintest(self.slopes)
@@ -135,6 +126,20 @@ class DiffuseGaussian(Distribution):
     def _proper(self) -> FactoredGaussian:
         rows = [self.given.factor, self.coefficients.factor @ self.slopes]
         return built(FactoredGaussian, mean=self.mean, factor=jnp.concatenate(rows, axis=-2))
+
+
+def is_blurred(estimate: object, observed: Int[Array, " cycle"]) -> bool:
+    """Whether it is diffuse, and float32 cannot tell apart the coefficients that data have touched.
+
+    The first few `observed` entries leave combinations open as a matter of course.
+    """
+    if not isinstance(estimate, DiffuseGaussian) or estimate.slopes.dtype != np.float32:
+        return False
+    rows = np.asarray(estimate.coefficients.rows[:, :-1], float)
+    if np.sum(observed) <= 3 * len(rows) or not (rows.any() and np.isfinite(rows).all()):
+        return False
+    rows = rows[:, rows.any(axis=0)]
+    return bool(np.linalg.svd(rows / np.linalg.norm(rows, axis=0))[1][-1] < _TOO_CLOSE)
 
 
 def diffuse_of(prior: Gaussian, width: Float[Array, ""] | float) -> DiffuseGaussian:

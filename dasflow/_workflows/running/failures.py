@@ -6,7 +6,7 @@ import equinox.internal as eqxi
 import numpy as np
 
 from ..._data.calendar import as_text
-from ..._distributions.diffuse import DiffuseGaussian
+from ..._distributions.diffuse import is_blurred
 from ..._errors import RunError, Status, warn
 from ..._filters.base import Filter
 from ..._jax.trees import is_traced
@@ -38,11 +38,7 @@ def finished(
 
 
 def _warn_if_blurred(result: Result) -> None:
-    """The first few observations leave combinations open as a matter of course."""
-    estimate = result.state.estimate
-    if not isinstance(estimate, DiffuseGaussian) or is_traced(result):
-        return
-    if result.diagnostics["observed"].sum() > 3 * len(estimate.slopes) and estimate.is_blurred:
+    if not is_traced(result) and is_blurred(result.state.estimate, result.diagnostics["observed"]):
         warn(
             "In float32 the data cannot tell some diffuse variables apart. Unless they are exactly "
             "collinear, the fit and its likelihood may be far off. Subtract each regressor's mean, "

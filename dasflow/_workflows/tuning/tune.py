@@ -132,7 +132,9 @@ def tune(
     # A plain run names the cause of a failure, and warns if float32 blurs diffuse variables.
     may_blur = is_diffuse(flat_of(given.model.prior)) and dtype_of(given.model) == np.float32
     if may_blur or not np.isfinite(loss):
-        for run, record in zip(runs, records * repeats, strict=True):
+        # A failure may come with any key, but blur is the same for all.
+        rounds = 1 if np.isfinite(loss) else repeats
+        for run, record in zip(runs, records * rounds, strict=False):
             finished(run_record(*given, record, run.key, LoopOptions()), given.filter)
     if not np.isfinite(loss):
         raise RunError("`objective` or a prior is not finite at the starting values.")
