@@ -1,5 +1,7 @@
 """Angles. A period of 0 marks a plain variable, which these functions leave as it is."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -30,15 +32,14 @@ def gathered(
     """
     if period is None:
         return members
-    x, radians = lax.stop_gradient(members), 2 * np.pi / _divisor(np.asarray(period, members.dtype))
+    x = lax.stop_gradient(members)
     weights = jnp.ones_like(x[:, 0]) if weights is None else lax.stop_gradient(weights)
 
     def average(values: Array) -> Array:  # of the members that have not blown up
         own = jnp.where(jnp.isfinite(values), weights[:, None], 0)
         return jnp.sum(jnp.where(own > 0, own * values, 0), axis=0) / jnp.sum(own, axis=0)
 
-    centre = jnp.arctan2(average(jnp.sin(radians * x)), average(jnp.cos(radians * x))) / radians
-    turns = _turns(x - centre, period)
+    turns = _turns(x - _circular_mean(x, np.asarray(period, x.dtype), average), period)
     return members - (turns + _turns(average(x - turns), period))
 
 
@@ -48,15 +49,21 @@ def gathered_if_tighter(
     """As `gathered` for predicted observations, but only where that brings them closer together."""
     if period is None:
         return rows
-    radians = 2 * jnp.pi / _divisor(period)
-    angle = lax.stop_gradient(rows * radians)
-    mean_angle = jnp.arctan2(jnp.sin(angle).sum(axis=0), jnp.cos(angle).sum(axis=0))
-    centre = jnp.where(period > 0, mean_angle / radians, 0)
+    centre = _circular_mean(lax.stop_gradient(rows), period, partial(jnp.mean, axis=0))
     together = centre + shortest(rows - centre, period)
     # Members spread evenly round the circle have no mean, and stay in their state's order.
     is_tighter = jnp.var(together, axis=0) < 0.999 * jnp.var(rows, axis=0)
     mean = jnp.mean(rows, axis=0)
     return jnp.where(is_tighter, together, rows - (mean - shortest(mean, period)))
+
+
+def _circular_mean(
+    x: Float[Array, "member n"], period: Any, average: Callable[[Array], Array]
+) -> Float[Array, " n"]:
+    """Zero for a plain variable."""
+    radians = 2 * np.pi / _divisor(period)
+    angle = jnp.arctan2(average(jnp.sin(radians * x)), average(jnp.cos(radians * x)))
+    return jnp.where(period > 0, angle / radians, 0)
 
 
 def _turns(x: Array, period: Any) -> Array:
