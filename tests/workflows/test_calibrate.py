@@ -221,6 +221,15 @@ def test_members_on_a_poor_optimum_go_back_to_the_best_run(seed):
     assert fit.converged and abs(fit.ensemble.mean - mean) < 2 * deviation / 200**0.5
 
 
+def test_a_well_too_narrow_to_settle_in_is_named():
+    def simulator(x):
+        return np.where(abs(x - 0.3) < 0.02, 6.0, x)
+
+    # The well holds 99% of the posterior, and the members settle around 3.
+    with pytest.warns(UserWarning, match=r"a run fitted better at \[0\.[23]"):
+        assert not calibrate(simulator, STANDARD, 6.0, 1.0, batched=True).converged
+
+
 def test_draws_from_a_gaussian_pass_as_one_also_when_they_repeat():
     for members in (400, 3000):
         assert calibrate(
@@ -247,6 +256,7 @@ def test_the_result_is_saved_and_loaded(tmp_path):
         (np.mean, df.Gaussian(np.zeros(400), 400.0), 2.0, 0.3, "use more of them"),
         (lambda x: x, df.Ensemble(CLUSTERS), 1.0, 1.0, "far from Gaussian"),
         (lambda x: x, df.Ensemble(np.exp(0.5 * DRAWS[0])), 3.0, 0.25, "far from Gaussian"),
+        (lambda x: x - 1e9, df.Ensemble(1e9 + np.exp(DRAWS[0])), 3.0, 0.25, "far from Gaussian"),
         (lambda x: x, df.Ensemble(np.linspace(0, 1, 200)), 1.1, 0.01, "far from Gaussian"),
         (lambda x: x[0], df.Ensemble(BENT), 2.0, 0.01, "together far from Gaussian"),
         (np.prod, df.Gaussian(np.zeros(2), 1.0), 3.0, 4.0, "in the log-likelihood"),

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .frame import Frame
+from .swarm import Swarm
 
 # A departure must be beyond chance, and large enough to matter however many members show it.
 # A Gaussian sample's Kolmogorov distance, times the root of its size, hardly ever reaches this.
@@ -12,15 +13,17 @@ _SKEWNESS, _KURTOSIS = 0.5, 0.9
 # The tests by moments are approximate, and fail a Gaussian sample more often than this.
 _LEVEL = 1e-5
 _FEWEST = 20
+# Two draws are one if they agree to so many decimals of a standard deviation.
+_DIGITS = 7
 
 
 def doubt_of_prior(frame: Frame) -> str | None:
     """By each parameter's own draws, and by the skewness of all together."""
     if frame.is_gaussian:
         return None
-    points = frame.origins + frame.start @ frame.axes
+    points = Swarm(frame, frame.start).points
     # Draws from a smaller or a weighted ensemble repeat, and then count as fewer.
-    copies = np.unique(points.astype(np.float32), axis=0, return_counts=True)[1]
+    copies = np.unique(frame.start.round(_DIGITS), axis=0, return_counts=True)[1]
     count, varying = len(points) ** 2 / np.sum(copies**2), np.flatnonzero(np.ptp(points, axis=0))
     for index in varying[_are_not_gaussian(points[:, varying], count)][:1]:
         return (
