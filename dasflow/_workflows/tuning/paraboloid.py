@@ -100,7 +100,7 @@ def lowest_paraboloid(
         if stops_at_cliff and has_fitted and is_on_cliff:
             return None
         fit = _fitted(points, losses, x, axes)
-        if fit is not None and fit.misfit > 0.7 * wider_misfit:
+        if fit is not None and fit.misfit > 0.7 * wider_misfit and not is_on_cliff:
             # The error of a parabola would have shrunk with the region, so this is noise.
             noise = max(noise, fit.misfit)
             rise = max(_RISE, _RISE_OVER_NOISE * noise)
