@@ -44,7 +44,7 @@ def float32():
 
 # What is most likely to differ between versions of JAX, NumPy, pandas and xarray.
 QUICK = re.compile(
-    r"test_cli\.py::(?!test_the_demo)|test_(layers|plot|read|agencies|store|format2|format3)\.py|README|under_shard_map|checkpoints_resume\[2"
+    r"test_cli\.py::(?!test_the_demo)|test_(layers|plot|read|agencies|library_versions|store|format2|format3)\.py|README|under_shard_map|checkpoints_resume\[2"
     r"|test_follows_the_kalman_filter\[(Kalman|EnKF|LETKF|ParticleFilter|AGM|EGMF|MixtureFilter"
     r"|LookBack|Var4D|GridFilter)\]"
     r"|test_gradient_of_a_step\w+\[(LETKF|MixtureFilter)\]|test_(recording|extending|external)\.py"

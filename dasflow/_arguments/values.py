@@ -187,3 +187,10 @@ def random_key(key: Any, user: str) -> PRNGKeyArray:
         f"{user} draws random numbers, so `key` must be one key such as jax.random.key(0), "
         f"but got {given}."
     )
+
+
+def to_texts(labels: np.ndarray) -> np.ndarray:
+    """netCDF's characters come as bytes, which NumPy would take for ASCII."""
+    if labels.dtype.kind == "S":
+        return np.char.decode(labels, errors="backslashreplace")
+    return labels.astype(str)

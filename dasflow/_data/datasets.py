@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arguments.values import to_numpy
+from .._arguments.values import to_numpy, to_texts
 from .._errors import ArgumentError, warn
 from .calendar import as_dates, calendar_of
 from .guess.formats import find_ages
@@ -37,7 +37,7 @@ def read_netcdf(file: Path, given: Layout) -> tuple[Rows, Layout]:
     stations = None
     if as_list(by):
         by = vectors[pick(vectors, as_list(by)[0], "by")]
-        dataset, stations = dataset.set_coords(by), dataset[by].values.astype(str).astype(object)
+        dataset, stations = dataset.set_coords(by), to_texts(dataset[by].values).astype(object)
     names = [str(name) for name, array in dataset.data_vars.items() if array.dtype.kind in "fiub"]
     if given.columns is not None:
         names = [names[pick(names, name, "columns")] for name in given.columns]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arguments.values import NETCDF_FILL
+from .tables import TIME_NAME
 
 if TYPE_CHECKING:
     import xarray
@@ -26,10 +27,10 @@ _DEFAULT_FILLS = {
 
 
 def open_netcdf(file: Path) -> "xarray.Dataset":
-    """The whole dataset. Dates are in microseconds, since nanoseconds end at the year 1678."""
+    """The whole dataset."""
     import xarray
 
-    return xarray.load_dataset(file, decode_times=xarray.coders.CFDatetimeCoder(time_unit="us"))
+    return _decoded(xarray.load_dataset(file, decode_cf=False))
 
 
 def open_masked(file: Path) -> "xarray.Dataset":
@@ -51,7 +52,24 @@ def open_masked(file: Path) -> "xarray.Dataset":
             if declared is None:
                 filled.attrs["_FillValue"] = fill
             raw[name] = filled
-    return xarray.decode_cf(raw, decode_times=xarray.coders.CFDatetimeCoder(time_unit="us"))
+    return _decoded(raw)
+
+
+def _decoded(raw: "xarray.Dataset") -> "xarray.Dataset":
+    """Dates are in microseconds, since nanoseconds end at the year 1678.
+
+    A quantity in seconds or days stays a number. Before 2026, xarray makes it a duration.
+    """
+    import xarray
+
+    as_numbers: dict[Any, Any] = {
+        name: False
+        for name, variable in raw.data_vars.items()
+        if not TIME_NAME.fullmatch(str(name))
+        and "timedelta" not in str(variable.attrs.get("dtype"))
+    }
+    dates = xarray.coders.CFDatetimeCoder(time_unit="us")
+    return xarray.decode_cf(raw, decode_times=dates, decode_timedelta=as_numbers)
 
 
 def _is_missing(stored: np.ndarray, attributes: dict[Any, Any]) -> np.ndarray:

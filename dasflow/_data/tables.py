@@ -79,8 +79,23 @@ def pick(names: Sequence[str], which: Any, option: str) -> int:
     return list(names).index(which)
 
 
+def labels_of(index: Any) -> np.ndarray | None:
+    """Those of a pandas index, unless it is pandas' own numbering."""
+    return None if _is_from_zero(index) and index.name is None else np.asarray(index)
+
+
 def _counts_rows(index: Any) -> bool:
-    return type(index).__name__ == "RangeIndex"
+    """pandas 3 makes a RangeIndex of any evenly spaced whole numbers, such as a column of years.
+
+    One without a name may also be a slice of the numbering.
+    """
+    if _is_from_zero(index):
+        return not TIME_NAME.fullmatch(str(index.name))
+    return type(index).__name__ == "RangeIndex" and index.name is None
+
+
+def _is_from_zero(index: Any) -> bool:
+    return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
 
 
 def is_table(ts: Any) -> bool:

@@ -204,8 +204,10 @@ def _encode(value: Any, path: str, dataset: Any) -> Any:
     if isinstance(value, Frozen):
         kind = value.values.dtype
         if kind.kind in "US":
+            # Latin-1 has a character for every byte.
+            texts = np.char.decode(value.values, "latin-1") if kind.kind == "S" else value.values
             return {
-                "frozen": {"list": value.values.astype(str).ravel().tolist()},
+                "frozen": {"list": texts.ravel().tolist()},
                 "type": kind.str,
                 "shape": value.values.shape,
             }
@@ -259,7 +261,9 @@ def _decode(layout: Any, dataset: Any) -> Any:
         case {"leaves": leaves, "places": places}:
             return arranged(_decode(leaves, dataset), _decode(places, dataset))
         case {"frozen": inner, "type": kind, "shape": shape}:
-            return Frozen(np.reshape(_decode(inner, dataset), shape).astype(kind))
+            array = np.reshape(_decode(inner, dataset), shape)
+            is_bytes = np.dtype(kind).kind == "S" and array.size
+            return Frozen((np.char.encode(array, "latin-1") if is_bytes else array).astype(kind))
         case {"dates": inner}:
             return _decode(inner, dataset).tobytes()
         case {"key": inner, "kind": kind}:

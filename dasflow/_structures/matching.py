@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments.values import to_texts
 from .frozen import Frozen
 
 
@@ -15,10 +16,11 @@ def positions_of(wanted: Any, given: Any, role: str | None = None) -> np.ndarray
     """
     wanted, given = (Frozen(labels).values.ravel() for labels in (wanted, given))
     kinds = {wanted.dtype.kind, given.dtype.kind}
+    if kinds in ({"M"}, {"m"}):
+        common = np.result_type(wanted, given)
+        return _nearest(wanted.astype(common), given.astype(common), None)
     if not kinds <= set("fiu"):
-        common = np.result_type(wanted, given) if kinds in ({"M"}, {"m"}) else np.dtype(str)
-        wanted, given = wanted.astype(common), given.astype(common)
-        return _nearest(wanted, given, None)
+        return _nearest(to_texts(wanted), to_texts(given), None)
     if "f" not in kinds and role != "longitude":
         return _nearest(wanted, given, None)
     wanted, given = wanted.astype(float), given.astype(float)

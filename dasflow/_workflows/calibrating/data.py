@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arguments.values import is_named_tree, to_numpy, without_fill
+from ..._data.tables import labels_of
 from ..._errors import ArgumentError
 from ..._numerics.covariance import check_matrix
 from ..._structures.alignment import on_grid
@@ -118,7 +119,7 @@ def _as_field(value: Any, dims: tuple[str, ...]) -> Any:
     coords = {
         dim: np.array(list(map(str, axis))) if axis.nlevels > 1 else np.asarray(axis)
         for dim, axis in zip(dims, value.axes, strict=True)
-        if not (hasattr(axis, "step") and axis.equals(type(axis)(len(axis))))
+        if labels_of(axis) is not None
     }
     return xarray.DataArray(to_numpy(value, "y"), coords, dims)
 

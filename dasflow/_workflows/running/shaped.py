@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ..._arguments.values import to_numpy
 from ..._data.observations import Observations
-from ..._data.tables import Columns, field_times, unpack
+from ..._data.tables import Columns, field_times, labels_of, unpack
 from ..._jax.trees import cast
 from ..._model.calls import Adapter, Frame, evaluate
 from ..._model.model import Model, frame_of, located_observation, state_shape
@@ -59,7 +59,7 @@ def by_entry_labels(columns: Columns, table: Any, model: Model, inputs: Any) -> 
 def flat_row(y: Any, entries: Entries, names: tuple[str, ...] | None, size: int) -> Any:
     """One observation in the entries' order, of a state with these names and this size."""
     if hasattr(y, "iloc") and y.ndim == 1:
-        labels, values = _labels_of(y.index), to_numpy(y, "y")
+        labels, values = labels_of(y.index), to_numpy(y, "y")
         order = None if labels is None else entries.order_of_labels(labels)
         if order is not None:
             return values[order]
@@ -156,13 +156,8 @@ def _from_xarray(ys: Any, entries: Entries) -> Columns | None:
 
 def _column_labels(table: Any) -> np.ndarray | None:
     if hasattr(table, "iloc"):
-        return _labels_of(table.columns) if table.ndim == 2 else None
+        return labels_of(table.columns) if table.ndim == 2 else None
     return np.array(table.names) if isinstance(table, Observations) else None
-
-
-def _labels_of(index: Any) -> np.ndarray | None:
-    """Those of a pandas index, unless it only counts."""
-    return None if type(index).__name__ == "RangeIndex" else np.asarray(index)
 
 
 def _reordered(columns: Columns, order: np.ndarray) -> Columns:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ..._arguments.values import to_float, to_numpy
 from ..._data.calendar import as_dates, calendar_of, is_dated, to_ticks
 from ..._data.observations import Observations
-from ..._data.tables import own_times, unpack
+from ..._data.tables import labels_of, own_times, unpack
 from ..._errors import ArgumentError
 from ..._jax.trees import is_traced
 from ..._model.observing.entries import Entries
@@ -34,7 +34,7 @@ def matching(
         rows = layout.flatten_either(truth, f"`{name}`", None)
         own = times_of(truth) if len(shape) == 2 else None
         truth = rows if own is None else Observations(own, rows, ())
-    elif layout is not None and truth.ndim == 2 and type(truth.columns).__name__ != "RangeIndex":
+    elif layout is not None and truth.ndim == 2 and labels_of(truth.columns) is not None:
         order = Entries(layout, layout, is_identity=True).order_of_labels(truth.columns)
         truth = truth if order is None else truth.iloc[:, order]
     if labels is not None and len(shape) == 2:
