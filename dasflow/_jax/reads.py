@@ -54,7 +54,7 @@ class Reads:
         return (
             *(repr(x) for x in self._objects if isinstance(x, float | np.floating)),
             *self._contents,
-            *map(_digest_of, arrays),
+            *(_digest_of(x) for x in arrays if not x.is_deleted()),  # as after a donation
         )
 
     def are_still(self, now: "Reads") -> bool:

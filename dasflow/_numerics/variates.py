@@ -19,7 +19,7 @@ def poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."]
     """Counts as floats, which no integer type limits. A negative rate counts as zero."""
     rate = jnp.maximum(lax.stop_gradient(rate), 0)
     is_small = rate <= _LARGE
-    small = jr.poisson(key, jnp.where(is_small, rate, 0)).astype(rate.dtype)
+    small = jr.poisson(_as_threefry(key), jnp.where(is_small, rate, 0)).astype(rate.dtype)
     z, root = _normal(key, rate), jnp.sqrt(rate)
     # The Cornish-Fisher expansion of the quantile, whose whole part is kept out of the rounding.
     offset = root * z + (2 + z**2) / 6 - z * (2 + z**2) / (72 * root)
@@ -53,3 +53,10 @@ def student(
 def _normal(key: PRNGKeyArray, like: Float[Array, "..."]) -> Float[Array, "..."]:
     """Apart from what JAX draws with the same key, which it splits into one part for each entry."""
     return jr.normal(fold_in(key, 2**31 - 1), like.shape, like.dtype)
+
+
+def _as_threefry(key: PRNGKeyArray) -> PRNGKeyArray:
+    """JAX draws counts with no other kind of key."""
+    if jr.key_impl(key) == "threefry2x32":
+        return key
+    return jr.wrap_key_data(jr.bits(key, (2,), jnp.uint32), impl="threefry2x32")

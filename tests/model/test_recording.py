@@ -329,6 +329,26 @@ def test_a_random_map_takes_keys_of_another_generator():
     assert_allclose(result.variance, 1, atol=4.5 * np.sqrt(2 / 2000))
 
 
+def test_counts_are_drawn_with_keys_of_another_generator():
+    counts = df.Observation(likelihood=df.Poisson())
+    model = df.Model(df.Linear(1.0), counts, df.Gaussian(np.full(2000, 5.0), 0.0))
+    ys = df.simulate(model, [1], key=jr.key(0, impl="rbg"))[1]
+    assert_allclose(ys.mean(), 5, atol=4.5 * np.sqrt(5 / 2000))
+
+
+def test_a_donated_global_with_the_name_of_a_field_is_not_read(monkeypatch):
+    class Decay(eqx.Module):
+        speed: jax.Array
+
+        def __call__(self, t, x):
+            return self.speed * x
+
+    monkeypatch.setitem(globals(), "speed", jax.numpy.ones(()))
+    globals()["speed"].delete()
+    model = model_of(df.Map(Decay(jax.numpy.array(0.5))))
+    assert_allclose(df.assimilate(df.Kalman(), model, TS, GAPS).mean[:, 0], [0.5, 0.25])
+
+
 def aligned(values):
     """XLA shares the memory of an array that starts on a multiple of 64 bytes."""
     values, room = np.asarray(values, float), np.zeros(np.size(values) + 8)

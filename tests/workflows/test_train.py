@@ -181,7 +181,13 @@ def test_two_devices_share_the_batch_and_find_the_same_weights():
         # The derivative of a solver's loop makes zeros, which must lie on the lanes' own mesh.
         "import dasflow as df\n"
         "e, key = df.experiments.sparse_lorenz96(4), test_train.KEY\n"
-        "df.train(df.EnKF(3), e.model, e.ts, key=key, steps=1, progress=False)"
+        "df.train(df.EnKF(3), e.model, e.ts, key=key, steps=1, progress=False)\n"
+        # A mesh of the user's allows no other.
+        "import pytest\n"
+        "with jax.set_mesh(jax.make_mesh((2,), ('x',))):\n"
+        "    test_train.trained(steps=1)\n"
+        "    with pytest.raises(df.ArgumentError, match='outside `jax.set_mesh`'):\n"
+        "        df.sweep(df.EnKF(3), e.model, e.ts, key=key, progress=False)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
@@ -251,3 +257,9 @@ def test_a_checkpoint_from_another_optimiser_is_refused(tmp_path):
     for other in (optax.adam(1e-4), optax.adam(1e-2, b1=0.5), optax.lion(1e-2)):
         with pytest.raises(df.ArgumentError, match="differs in optimiser"):
             trained(optimiser=other, **options)
+
+
+def test_a_checkpoint_with_bfloat16_goes_on(tmp_path):
+    optimiser = optax.adam(1e-2, mu_dtype=jnp.bfloat16)
+    options = {"checkpoint": tmp_path / "training.npz", "steps": 20, "optimiser": optimiser}
+    assert trained(**options).filter.gain == trained(**options).filter.gain

@@ -38,6 +38,8 @@ def with_arrays(tree: T, arrays: Mapping[str, np.ndarray], source: str) -> T:
             raise ArgumentError(f"{name!r} has the shape {like.shape}, but {source} has {has}.")
         if is_key(old):
             return jr.wrap_key_data(jnp.asarray(new), impl=jr.key_impl(old))
+        if new.dtype.kind == "V":  # as NumPy stores bfloat16
+            new = new.view(like.dtype)
         return float(new) if isinstance(old, float) else jnp.asarray(new.astype(like.dtype))
 
     return jax.tree_util.tree_map_with_path(replaced, tree)

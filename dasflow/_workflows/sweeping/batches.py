@@ -13,6 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..._errors import ArgumentError
 from ..._jax.memory import check_memory, chosen_device
 from .job import Job, one_run
 
@@ -34,6 +35,10 @@ class Batches:
         alone = chosen_device()
         devices = jax.devices() if alone is None or jax.process_count() > 1 else [alone]
         mesh = Mesh(np.array(devices), ("run",))
+        if mesh.size > 1 and not jax.sharding.get_abstract_mesh().empty:
+            raise ArgumentError(
+                "`sweep` shares its runs over the devices itself. Call it outside `jax.set_mesh`."
+            )
         self._job, self._devices = job, len(devices)
         self._on_cpu = (jax.default_backend() if alone is None else alone.platform) == "cpu"
         self._budget = int(_over_hosts(budget, np.min))

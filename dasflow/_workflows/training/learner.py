@@ -88,4 +88,6 @@ def mesh_for(model: Model) -> Mesh | None:
     devices: Any = jax.local_devices()
     if len(devices) == 1 or chosen_device() is not None or sharding_of(model) is not None:
         return None
+    if not jax.sharding.get_abstract_mesh().empty:  # under `jax.set_mesh`, no other is allowed
+        return None
     return Mesh(np.array(devices), ("lane",))
