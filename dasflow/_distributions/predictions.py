@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.nn import logsumexp
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._errors import warn
 from .._jax.precision import full_precision
-from .._jax.trees import replace
+from .._jax.trees import is_traced, replace
 from .._measurements.likelihoods import Tabulated
 from .._measurements.measurement import Measurement
 from .._numerics.angles import nearest_turn
@@ -70,7 +71,16 @@ class Predictions(eqx.Module):
         return self._each(lambda one, y: one._cdf(one._nearest_turn(y)), ys)
 
     def log_prob(self, ys: Float[Array, "time obs"]) -> Float[Array, "time obs"]:
-        """The log density, or for counts the log probability, of each value by itself."""
+        """The log density, or for counts the log probability, of each value by itself.
+
+        It is NaN, with a warning, for an entry that is predicted by points alone.
+        """
+        if not is_traced(self) and self._is_by_points.any():
+            warn(
+                "Predictions that are only points have no density, so it is NaN. They come from a "
+                "likelihood of your own, or from noise of zero. Use the CRPS, or "
+                "`result.log_likelihoods` for the data that the run was given."
+            )
         return self._each(lambda one, y: one._log_prob(one._nearest_turn(y)), ys)
 
     def errors(self, ys: Float[Array, "time obs"]) -> Float[Array, "time obs"]:
@@ -139,7 +149,12 @@ class Predictions(eqx.Module):
             each = normal_log_density(((y - self._centres) / width) ** 2, jnp.log(width), 1)
         else:
             each = self._likelihood.log_density(y, self._centres, width)
-        return logsumexp(safe_log(self._weights)[:, None] + each, axis=0)
+        total = logsumexp(safe_log(self._weights)[:, None] + each, axis=0)
+        return jnp.where(self._is_by_points, jnp.nan, total)
+
+    @property
+    def _is_by_points(self) -> Bool[Array, "*time obs"]:
+        return (self._variances == 0).all(axis=-2) & (self._likelihood is None)
 
     @property
     def _widths(self) -> Array:

@@ -69,6 +69,15 @@ def test_other_likelihoods_equal_scipys_mixture(options, law):
     assert_allclose(predictions.crps([[4.0]]), crps, rtol=2e-3)
 
 
+def test_draws_are_not_scored_as_a_density():
+    normal = df.LogDensity(jax.scipy.stats.norm.logpdf, lambda x, key: x + jr.normal(key, x.shape))
+    model = df.Model(df.Linear(1.0), df.Observation(likelihood=normal), df.Gaussian(1.0, 0.0))
+    run = df.forecast(df.ParticleFilter(10), model, [1], key=KEY, save=KEEP)
+    with pytest.warns(UserWarning, match="only points have no density"):
+        scores = df.scores.predictive(run, [1.0])
+    assert np.isnan(scores["log_density"]) and scores["coverage"] == 1
+
+
 def test_a_likelihood_of_the_users_own_is_predicted_by_draws():
     laplace = df.LogDensity(
         lambda y, x: -jnp.abs(y - x), lambda x, key: x + jr.laplace(key, x.shape)
