@@ -80,3 +80,13 @@ def test_fused_draws_are_jaxs_own(bits):
         fused = jax.jit(jax.vmap(lambda x, key: with_fused_draws(step, x, key)))(x, keys)
         for found, wanted in zip(fused, jax.jit(jax.vmap(step))(x, keys), strict=True):
             assert_array_equal(found, wanted)
+
+
+def test_a_second_forecast_of_a_kernel_warns_that_it_starts_anew(recwarn):
+    kernel = df.kernel(df.Kalman(), counting(reset="total"))
+    halfway = kernel.forecast(kernel.init(), 1.0)
+    after_gap = kernel.forecast(kernel.step(halfway, 1.0, np.nan)[0], 2.0)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="totals of the one before are lost"):
+        state = kernel.forecast(halfway, 2.0)
+    assert_allclose([state.estimate.mean["total"], after_gap.estimate.mean["total"]], 2 * 0.8)

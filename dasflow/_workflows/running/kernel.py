@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._arguments.values import setting, to_float
-from ..._errors import ArgumentError, Status
+from ..._errors import ArgumentError, Status, warn
 from ..._filters.base import Filter
 from ..._jax.threads import one_blas_thread
 from ..._jax.trees import cast, floats_as_arrays, is_traced, replace
@@ -185,15 +185,20 @@ class FilterKernel(eqx.Module):
         call, state = self._call(state, key, u), in_own_precision(state)
         new, info = kernel_steps.step(call, state, self._when(state, t, call), self._row(y, call))
         self._check_time(state, new, t)
+        _warn_of_lost_totals(call.model, state, new)
         return new, info
 
     def forecast(
         self, state: RunState, t: Any, *, key: PRNGKeyArray | None = None, u: Any = None
     ) -> RunState:
-        """The state at the time `t`, with no observation. The arguments are those of `step`."""
+        """The state at the time `t`, with no observation. The arguments are those of `step`.
+
+        It counts as a row of the record, so a model's `reset` applies in each call.
+        """
         call, state = self._call(state, key, u), in_own_precision(state)
         new = kernel_steps.forecast(call, state, self._when(state, t, call))
         self._check_time(state, new, t)
+        _warn_of_lost_totals(call.model, state, new)
         return new
 
     def analyse(
@@ -302,3 +307,13 @@ def _in_models_time(every: Any, epoch: Epoch) -> Any:
             "number, in the model's own time."
         )
     return np.timedelta64(every) / np.timedelta64(epoch.unit, "us")
+
+
+def _warn_of_lost_totals(model: FlatModel, old: RunState, new: RunState) -> None:
+    if model._reset is None or is_traced((old, new)):
+        return
+    if cursor_of(old).awaits_analysis and new.time > old.time:
+        warn(
+            "Each forecast starts the model's `reset` at zero, so the totals of the one before are "
+            "lost. Go from report to report in one call. For a missing report, `step` with NaN."
+        )
