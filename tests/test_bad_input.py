@@ -91,6 +91,10 @@ MISTAKES = [
         "`observation` is not linear",
     ),
     (
+        lambda: run(model(None, df.Observation(noise=lambda t, x: 1 + x**2)), filter=df.Kalman()),
+        "the noise depends on the state",
+    ),
+    (
         lambda: run(
             model(df.Linear(1)), filter=df.ParticleFilter(5, proposal=df.OptimalProposal())
         ),

@@ -205,6 +205,15 @@ def check_known(is_unknown: Bool[Array, "... state"]) -> None:
         )
 
 
+def check_fixed(prior: DiffuseGaussian) -> None:
+    """As a model's prior it would be read by its moments."""
+    if not is_traced(prior) and prior._is_unknown.any():
+        raise ArgumentError(
+            "This `prior` is the estimate of a run whose data have not yet fixed every variable. "
+            "Keep that run's prior, and go on with `state=`."
+        )
+
+
 def sharp_product(A: Float[Array, "rows n"], B: Float[Array, "n k"]) -> Float[Array, "rows k"]:
     """A B, with zeros where its terms cancel. A remnant would count as infinitely wide."""
     return jnp.where(jnp.abs(A @ B) > _cancelled(A) * (jnp.abs(A) @ jnp.abs(B)), A @ B, 0)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._arguments.values import instance, setting, to_float
 from .._distributions.base import Distribution
+from .._distributions.diffuse import DiffuseGaussian, check_fixed
 from .._distributions.gaussian import Gaussian
 from .._distributions.structured import flat_of, layout_of_distribution
 from .._errors import ArgumentError
@@ -87,6 +88,8 @@ class Model(eqx.Module):
         self.prior = instance(prior, "prior", Distribution, "Gaussian(mean, cov)")
         self.inputs = instance(inputs, "inputs", Inputs | None, "Inputs(times, values)")
         self.replace_failed, prior = bool(replace_failed), flat_of(prior)
+        if isinstance(prior, DiffuseGaussian):
+            check_fixed(prior)
         self.names = None if names is None else tuple(map(str, np.atleast_1d(names)))
         if self.names is not None and len(self.names) != prior.mean.size:
             raise ArgumentError(

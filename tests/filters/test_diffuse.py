@@ -283,3 +283,10 @@ def test_scores_and_plots_of_a_diffuse_start_and_what_it_refuses():
         df.assimilate(df.ExtendedKalman(1.1), model, TS[:6], ys)
     with pytest.raises(df.ArgumentError, match="cannot have angles"):
         df.assimilate(df.Kalman(), df.Model(*parts, model.prior, period=360), TS[:6], ys)
+
+
+def test_an_estimate_that_is_still_diffuse_is_no_prior():
+    filter, model, ts, ys = regression_on(DAYS[:60])
+    early = df.assimilate(filter, model, ts[:1], ys[:1]).state.estimate
+    with pytest.raises(df.ArgumentError, match="not yet fixed every variable"):
+        df.Model(model.dynamics, model.observation, early, inputs=model.inputs)

@@ -16,7 +16,7 @@ from ..._distributions.structured import flat_of
 from ..._errors import ArgumentError
 from ..._jax.trees import is_traced, nan_unless, replace
 from ..._measurements.measurement import Measurement
-from ..._model.calls import awaits_inputs
+from ..._model.calls import awaits_inputs, takes_state
 from ..._model.dynamics.transition import Transition
 from ..._model.model import Model, blank_state, period_of
 from ..._numerics.factors import triangularise
@@ -141,6 +141,11 @@ class Kalman(SquareRootKalman):
     _takes_diffuse: ClassVar[bool] = True
 
     def init(self, model: Model, *, key: PRNGKeyArray) -> FactoredGaussian:
+        if takes_state(model.observation.noise):
+            raise ArgumentError(
+                "`Kalman` needs a linear model, but its `observation` is not linear: the noise "
+                "depends on the state. Use ExtendedKalman() or an ensemble filter."
+            )
         for name in () if awaits_inputs(model) else ("dynamics", "observation"):
             if not getattr(model, name).is_linear(blank_state(model)):
                 raise ArgumentError(

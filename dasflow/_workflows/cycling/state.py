@@ -150,8 +150,8 @@ def checked_estimate(estimate: Any, filter: Filter, model: FlatModel, key: PRNGK
     if isinstance(estimate, DiffuseGaussian) != isinstance(fresh, DiffuseGaussian):
         raise ArgumentError(
             "`state` does not fit this filter and model: only one of them has a diffuse prior. Go "
-            "on with the prior and filter that made it, or start anew from the prior "
-            "Gaussian(state.estimate.mean, state.estimate.cov) with `t0=state.time`."
+            "on with the prior and filter that made it. Once all its variances are finite, you can "
+            "start anew from Gaussian(state.estimate.mean, state.estimate.cov) and `t0=state.time`."
         )
     if _outline(estimate) != _outline(fresh):
         raise ArgumentError(
