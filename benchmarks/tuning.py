@@ -211,6 +211,8 @@ def uneven_network() -> None:
     paths = ["filter.inflation", "filter.localisation.taper"]
     options = {"params": paths, "key": jr.key(0), "progress": False, "burn_in": e.burn_in}
     filters = {f"scalars: inflation {scalars[0]:.2f}, radius {scalars[1]}": make(*scalars)}
+    # The grid's best lies close to where the filter loses track.
+    filters["safer scalars: inflation 1.04, radius 7"] = make(1.04, 7.0)
     for objective, truth in (("likelihood", None), ("rmse", truths)):
         tuned = df.tune(start, model, e.ts, ys, objective=objective, truth=truth, **options)
         filters[f"learned by {objective}"] = tuned.filter
