@@ -47,7 +47,7 @@ QUICK = re.compile(
     r"test_cli\.py::(?!test_the_demo)|test_(layers|plot|read|agencies|library_versions|store|format2|format3)\.py|README|under_shard_map|checkpoints_resume\[2"
     r"|test_follows_the_kalman_filter\[(Kalman|EnKF|LETKF|ParticleFilter|AGM|EGMF|MixtureFilter"
     r"|LookBack|Var4D|GridFilter)\]"
-    r"|test_gradient_of_a_step\w+\[(LETKF|MixtureFilter)\]|test_(recording|extending|external)\.py"
+    r"|test_gradient_of_a_step\w+\[(LETKF|MixtureFilter)\]|test_(recording|ownership|extending|external)\.py"
     r"|test_gets_the_weights_of_unequal_modes|test_modes_come_heaviest_first\w+\[None"
     r"|test_weights\.py|test_a_small_state_learns|checkpoint_of_format_1|test_two_devices_share"
     r"|test_the_gradient_by_weights\w+\[0.5"

@@ -30,7 +30,7 @@ def open_netcdf(file: Path) -> "xarray.Dataset":
     """The whole dataset."""
     import xarray
 
-    return _decoded(xarray.load_dataset(file, decode_cf=False))
+    return _decoded(xarray.load_dataset(file, decode_cf=False)).load()
 
 
 def open_masked(file: Path) -> "xarray.Dataset":

@@ -207,7 +207,8 @@ def check_known(is_unknown: Bool[Array, "... state"]) -> None:
 
 def check_fixed(prior: DiffuseGaussian) -> None:
     """As a model's prior it would be read by its moments."""
-    if not is_traced(prior) and prior._is_unknown.any():
+    is_open = prior._is_unknown.any()
+    if not is_traced(is_open) and is_open:
         raise ArgumentError(
             "This `prior` is the estimate of a run whose data have not yet fixed every variable. "
             "Keep that run's prior, and go on with `state=`."

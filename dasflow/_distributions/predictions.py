@@ -75,7 +75,8 @@ class Predictions(eqx.Module):
 
         It is NaN, with a warning, for an entry that is predicted by points alone.
         """
-        if not is_traced(self) and self._is_by_points.any():
+        has_points = self._is_by_points.any()
+        if not is_traced(has_points) and has_points:
             warn(
                 "Predictions that are only points have no density, so it is NaN. They come from a "
                 "likelihood of your own, or from noise of zero. Use the CRPS, or "

@@ -290,3 +290,6 @@ def test_an_estimate_that_is_still_diffuse_is_no_prior():
     early = df.assimilate(filter, model, ts[:1], ys[:1]).state.estimate
     with pytest.raises(df.ArgumentError, match="not yet fixed every variable"):
         df.Model(model.dynamics, model.observation, early, inputs=model.inputs)
+    fixed = df.assimilate(filter, model, ts[:2], ys[:2]).state.estimate
+    built = jax.jit(lambda: df.Model(model.dynamics, df.Observation(noise=1.0), fixed).prior.mean)
+    assert_allclose(built(), fixed.mean)

@@ -76,6 +76,7 @@ def test_draws_are_not_scored_as_a_density():
     with pytest.warns(UserWarning, match="only points have no density"):
         scores = df.scores.predictive(run, [1.0])
     assert np.isnan(scores["log_density"]) and scores["coverage"] == 1
+    assert np.isnan(jax.jit(lambda ys: run.predictions.log_prob(ys))(np.ones((1, 1))))
 
 
 def test_a_likelihood_of_the_users_own_is_predicted_by_draws():
