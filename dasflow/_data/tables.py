@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import ArgumentError
 from .calendar import as_dates, is_dated
+from .names import are_among, as_name, is_from_zero, labels_of, names_of
 from .observations import Observations
 
 TIME_NAME = re.compile(
@@ -23,10 +24,11 @@ class Columns(NamedTuple):
     names: tuple[str, ...] | None
 
 
-def unpack(table: Any, *, alongside: bool = False) -> Columns:
+def unpack(table: Any, *, alongside: bool = False, known: Sequence[str] | None = None) -> Columns:
     """The parts of a table. Anything else is values alone.
 
     A column named like a time gives the times, unless the table comes `alongside` others.
+    Columns with numbers for labels have names only if those are among the `known` ones.
     """
     if isinstance(table, Observations):
         return Columns(table.times, table.values, table.names)
@@ -38,8 +40,9 @@ def unpack(table: Any, *, alongside: bool = False) -> Columns:
     timed = [name for name in frame.columns if TIME_NAME.fullmatch(str(name))]
     if timed and _counts_rows(frame.index) and not alongside:
         frame = frame.set_index(timed[0])
-    is_named = any(isinstance(name, str) for name in frame.columns)
-    return Columns(frame.index, frame, tuple(map(str, frame.columns)) if is_named else None)
+    names = names_of(labels_of(frame.columns))
+    is_named = any(isinstance(name, str) for name in frame.columns) or are_among(names, known)
+    return Columns(frame.index, frame, names if is_named else None)
 
 
 def field_times(data: Any) -> Any:
@@ -79,23 +82,14 @@ def pick(names: Sequence[str], which: Any, option: str) -> int:
     return list(names).index(which)
 
 
-def labels_of(index: Any) -> np.ndarray | None:
-    """Those of a pandas index, unless it is pandas' own numbering."""
-    return None if _is_from_zero(index) and index.name is None else np.asarray(index)
-
-
 def _counts_rows(index: Any) -> bool:
     """pandas 3 makes a RangeIndex of any evenly spaced whole numbers, such as a column of years.
 
     One without a name may also be a slice of the numbering.
     """
-    if _is_from_zero(index):
+    if is_from_zero(index):
         return not TIME_NAME.fullmatch(str(index.name))
     return type(index).__name__ == "RangeIndex" and index.name is None
-
-
-def _is_from_zero(index: Any) -> bool:
-    return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
 
 
 def is_table(ts: Any) -> bool:
@@ -132,6 +126,6 @@ def _from_xarray(data: Any) -> tuple[Any, np.ndarray, tuple[str, ...] | None]:
         prefix = [array.name or "y"] if len(arrays) > 1 or array.ndim == 1 else []
         for index in np.ndindex(array.shape[1:]):
             places = (array[dim].values[k] for dim, k in zip(array.dims[1:], index, strict=True))
-            names.append(" ".join(map(str, (*prefix, *places))))
+            names.append(" ".join(map(as_name, (*prefix, *places))))
     is_known = time in data.coords and (is_time(time) or len(set(dims)) == 1)
     return data[time].values if is_known else None, np.hstack(columns), tuple(names)

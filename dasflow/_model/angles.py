@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments.values import NON_NEGATIVE, setting, to_numpy
+from .._data.names import Names
 from .._errors import ArgumentError, warn
 from .._jax.trees import is_traced, replace
 from .._numerics.angles import gathered, shortest
-from .._structures.by_name import Names, by_name, text_labels
+from .._structures.by_name import by_name, text_labels
 from .._structures.fields import is_field
 from .._structures.frozen import Frozen
 from .._structures.layout import Layout, is_tree

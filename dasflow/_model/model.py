@@ -11,14 +11,17 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
 from .._arguments.values import instance, setting, to_float
+from .._data.names import are_among, names_of
 from .._distributions.base import Distribution
 from .._distributions.diffuse import DiffuseGaussian, check_fixed
 from .._distributions.gaussian import Gaussian
 from .._distributions.structured import flat_of, layout_of_distribution
 from .._errors import ArgumentError
 from .._jax.trees import is_split, is_traced, remembered
+from .._structures.by_name import by_name, text_labels
+from .._structures.fields import is_field
 from .._structures.frozen import Frozen
-from .._structures.layout import Layout, without_labels
+from .._structures.layout import Layout, names_in, without_labels
 from .._timeline.epoch import Epoch, epoch_from
 from .._timeline.inputs import Inputs
 from .angles import period_from, with_periods_of_state
@@ -90,7 +93,7 @@ class Model(eqx.Module):
         self.replace_failed, prior = bool(replace_failed), flat_of(prior)
         if isinstance(prior, DiffuseGaussian):
             check_fixed(prior)
-        self.names = None if names is None else tuple(map(str, np.atleast_1d(names)))
+        self.names = None if names is None else names_of(np.atleast_1d(names))
         if self.names is not None and len(self.names) != prior.mean.size:
             raise ArgumentError(
                 f"`names` must name all {prior.mean.size} variables, but got {names}."
@@ -185,7 +188,11 @@ def located_observation(model: Model) -> Observation:
 
 def flat_state(model: Model, state: Any, name: str) -> Float[Array, " state"]:
     """One state of the user's, such as `initial`."""
-    layout = layout_of_model(model)
+    layout, given = layout_of_model(model), text_labels(state)
+    if given is not None and not (is_field(state) and layout is not None and layout.fields):
+        known = model.names or names_in(layout)
+        if are_among(given, known):
+            return by_name(setting(state, name, ndim=(1,)), given, known, f"`{name}`")
     flat = state if layout is None else layout.flatten_either(state, f"`{name}`")
     return setting(flat, name, ndim=(0, 1))
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.names import Names, names_of
 from .._errors import ArgumentError
 from .alignment import in_step, paired_dims
 from .fields import Field, field_of, is_field
@@ -166,6 +167,17 @@ def arranged(leaves: tuple[Leaf, ...], places: Any) -> Layout:
     """The layout whose structure is that of `places`, a tree of positions among `leaves`."""
     order, tree = jax.tree.flatten(places)
     return Layout(leaves, tree, tuple(order))
+
+
+def names_in(layout: Layout | None) -> Names:
+    """What a table would call each number: a lone axis's labels, or else the layout's names."""
+    if layout is None:
+        return None
+    field = layout.leaves[0].field if layout.is_one_array else None
+    axis = field.axis(field.dims[0]) if field is not None and len(field.dims) == 1 else None
+    if axis is None or axis.values.values.size != layout.size:
+        return layout.names
+    return names_of(axis.values.values)
 
 
 def named_leaves(tree: Any) -> tuple[dict[str, Any], Any]:

@@ -24,10 +24,14 @@ class Block(NamedTuple):
 
 
 class Header(NamedTuple):
-    """The labels of a row of inputs. `blocks` is empty unless some came as fields."""
+    """The labels of a row of inputs. `blocks` is empty unless some came as fields.
+
+    Names that were numbers may only count the columns, so they are matched only to the same ones.
+    """
 
     names: tuple[str, ...] | None = None
     blocks: tuple[Block, ...] = ()
+    is_numbered: bool = False
 
     def matched(
         self, own: "Header | None", fields: Sequence[Field], what: str
@@ -40,6 +44,9 @@ class Header(NamedTuple):
             what: its name in messages.
         """
         own = None if own is None else own.matched(None, fields, what)[1]
+        is_numbered = own is not None and (own.is_numbered or self.is_numbered)
+        if own is not None and is_numbered and sorted(own.names or ()) != sorted(self.names or ()):
+            own = own._replace(names=None)
         order, blocks = None, self.blocks
         if blocks:
             order, blocks = _arranged(blocks, own.blocks if own else (), fields, what)
@@ -56,7 +63,7 @@ class Header(NamedTuple):
                 order = by_name if order is None else order[by_name]
                 names, blocks = tuple(names[k] for k in by_name), ()
         is_kept = order is None or np.array_equal(order, np.arange(order.size))
-        return None if is_kept else order, Header(names, blocks)
+        return None if is_kept else order, Header(names, blocks, self.is_numbered)
 
 
 def blocks_of(data: Any, time: Any, columns: int) -> tuple[Block, ...]:

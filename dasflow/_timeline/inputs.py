@@ -10,10 +10,12 @@ from jaxtyping import Array, Float
 
 from .._arguments.values import to_data, to_numpy
 from .._data.calendar import as_dates, as_text, calendar_of, from_ticks, is_dated, to_ticks
+from .._data.names import Names, is_frame, labels_of, names_of
 from .._data.read import read_observations
 from .._data.tables import unpack
 from .._errors import ArgumentError
 from .._jax.trees import is_traced, replace
+from .._structures.by_name import text_labels
 from .._structures.fields import is_field, time_dim
 from .._structures.frozen import Frozen
 from .._structures.layout import Layout
@@ -49,6 +51,7 @@ class Inputs(eqx.Module):
     _times: Frozen = eqx.field(static=True)
     _calendar: str | None = eqx.field(static=True, repr=False)
     _blocks: tuple[Block, ...] = eqx.field(static=True, repr=False)
+    _numbers: Names = eqx.field(static=True, repr=False)  # a table's labels that are no text
 
     def __init__(
         self,
@@ -76,8 +79,10 @@ class Inputs(eqx.Module):
             )
         rows = rows.copy() if isinstance(rows, np.ndarray) else rows  # its owner may change it
         self.values, self.between = rows[:, None] if rows.ndim == 1 else rows, between
-        self.names = table.names if names is None else tuple(map(str, np.atleast_1d(names)))
+        self.names = table.names if names is None else names_of(np.atleast_1d(names))
         data, self._blocks = times if values is None else values, ()
+        is_numbered = self.names is None and is_frame(data)
+        self._numbers = names_of(labels_of(data.columns)) if is_numbered else None
         if hasattr(data, "coords"):
             self._blocks = blocks_of(data, time_dim(data), self.values.shape[1])
         if names is not None and not any(map(_is_on_numbers, self._blocks)):
@@ -102,8 +107,9 @@ def _is_on_numbers(block: Block) -> bool:
 def header_of(inputs: Inputs | None) -> Header | None:
     if inputs is None:
         return None
-    names = inputs.names
-    return Header(names if names and len(names) == inputs.row_shape[0] else None, inputs._blocks)
+    names = inputs.names or inputs._numbers
+    fits = names and len(names) == inputs.row_shape[0]
+    return Header(names if fits else None, inputs._blocks, inputs._numbers is not None)
 
 
 def in_order(inputs: Any, own: Inputs | None, layout: Layout | None) -> Any:
@@ -115,25 +121,20 @@ def in_order(inputs: Any, own: Inputs | None, layout: Layout | None) -> Any:
     order, header = header.matched(None if own is inputs else header_of(own), fields, "`inputs`")
     if order is None:
         return inputs
-    names = header.names or inputs.names
-    return replace(inputs, values=inputs.values[:, order], names=names, _blocks=header.blocks)
+    labels = {"_numbers" if header.is_numbered else "names": header.names or inputs.names}
+    return replace(inputs, values=inputs.values[:, order], _blocks=header.blocks, **labels)
 
 
 def row_in_order(u: Any, own: Header | None, layout: Layout | None) -> Any:
     """The same for one row, if it has labels."""
     fields = () if layout is None else layout.fields
-    if hasattr(u, "iloc") and u.ndim == 1 and all(isinstance(name, str) for name in u.index):
-        header, values = Header(tuple(u.index)), to_numpy(u, "u")
+    if hasattr(u, "iloc") and u.ndim == 1:
+        is_numbered = not all(isinstance(name, str) for name in u.index)
+        header, values = Header(names_of(labels_of(u.index)), (), is_numbered), to_numpy(u, "u")
     elif is_field(u) and u.ndim:
-        labels = u[u.dims[0]].values if u.ndim == 1 else np.empty(0)
-        names = tuple(map(str, labels)) if labels.dtype.kind in "OU" else None
-        header, values = (
-            Header(
-                names,
-                blocks_of(u.drop_vars("time", errors="ignore").expand_dims("time"), "time", u.size),
-            ),
-            u.values,
-        )
+        is_numbered = u[u.dims[0]].dtype.kind not in "OUS"
+        blocks = blocks_of(u.drop_vars("time", errors="ignore").expand_dims("time"), "time", u.size)
+        header, values = Header(text_labels(u), blocks, is_numbered), u.values
     else:
         return u
     order, header = header.matched(own, fields, "`u`")

@@ -196,7 +196,7 @@ def _overlay(ax: Axes, result: Result, index: int, ys: Any, truth: Any, shown: A
                 None,
             )
         else:
-            columns = unpack(given)
+            columns = unpack(given, known=labels_of(result).names)
         values, times = _column(columns, result, index, label), own_times(columns)
         if times is None or is_dated(times) != (result.dates is not None):
             times = times_of(result)

@@ -20,6 +20,7 @@ from ..._arguments.values import (
     setting,
     to_numpy,
 )
+from ..._data.names import Names, is_frame, labels_of, names_of
 from ..._errors import ArgumentError
 from ..._jax.dependence import is_affine
 from ..._jax.trees import cast, is_traced, replace
@@ -34,7 +35,7 @@ from ..._numerics.covariance import (
     check_size,
     factorised,
 )
-from ..._structures.by_name import Names, text_labels
+from ..._structures.by_name import text_labels
 from ..._structures.labelled import FieldLabels, field_noise, labels_in
 from ..._structures.layout import Layout, flat_covariance, is_tree
 from ..._timeline.interval import Moment
@@ -78,7 +79,8 @@ class Observation(eqx.Module):
     _is_exact: bool = eqx.field(static=True, default=False, repr=False)
     _noise_labels: FieldLabels = eqx.field(static=True, default=(), repr=False)  # until `located`
     _period_labels: FieldLabels = eqx.field(static=True, default=(), repr=False)
-    _names: tuple[Names, Names] = eqx.field(static=True, default=(None, None), repr=False)
+    # The labels of the noise, of the period and of a matrix's columns, until `located`.
+    _names: tuple[Names, ...] = eqx.field(static=True, default=(None,) * 3, repr=False)
 
     def __init__(
         self,
@@ -101,6 +103,7 @@ class Observation(eqx.Module):
                 f"{type(operator).__name__} is for the dynamics alone. For an operator in NumPy, "
                 "call it through `jax.pure_callback(..., vmap_method='sequential')`."
             )
+        columns = names_of(labels_of(operator.columns)) if is_frame(operator) else None
         if callable(operator):
             operator = function(operator, "operator", "(t, x)")
         elif getattr(operator, "ndim", 0) == 3:
@@ -116,10 +119,8 @@ class Observation(eqx.Module):
         else:
             self.noise, self._is_exact = _checked_noise(noise, may_be_exact=likelihood is None)
             self._noise_labels = labels_in(noise)
-        self._period_labels, self._names = (
-            labels_in(period),
-            (text_labels(noise), text_labels(period)),
-        )
+        self._period_labels = labels_in(period)
+        self._names = text_labels(noise), text_labels(period), columns
         self.reject_beyond = optional(reject_beyond, "reject_beyond", POSITIVE)
         self.period = (
             None if period is None else setting(period, "period", NON_NEGATIVE, ndim=(0, 1))

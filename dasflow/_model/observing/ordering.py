@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._data.names import are_among
 from ..._errors import ArgumentError
 from ..._jax.trees import replace
-from ..._structures.by_name import by_name
+from ..._structures.by_name import by_name, order_by_name
 from ..._structures.layout import Layout
 from ..calls import Frame
 from .entries import entries_for, noise_in_order
@@ -16,16 +18,23 @@ from .select import Select
 
 
 def in_order_of_names(observation: Any, names: tuple[str, ...] | None) -> Any:
-    """With a noise and period from pandas in the order of the variables that it selects."""
-    operator, (of_noise, of_period) = observation.operator, observation._names
-    if names is None or (of_noise, of_period) == (None, None):
+    """With a labelled noise, period or matrix in the order of the variables with these names."""
+    operator, (of_noise, of_period, of_columns) = observation.operator, observation._names
+    if names is None or not any(observation._names):
         return observation
+    is_whole = of_columns is not None and len(of_columns) == len(names)
+    if is_whole and (order := order_by_name(of_columns, names, "`operator`")) is not None:
+        with jax.ensure_compile_time_eval():
+            operator = operator[:, order]
+        return replace(observation, operator=operator, _names=(of_noise, of_period, None))
     if not isinstance(operator, Select | None):
         return observation
     wanted = names if operator is None else [names[k] for k in operator.indices]
-    noise = by_name(observation.noise, of_noise, wanted, "`noise`")
-    period = by_name(observation.period, of_period, wanted, "`period`")
-    return replace(observation, noise=noise, period=period, _names=(None, None))
+    for name, given in (("noise", of_noise), ("period", of_period)):
+        if are_among(given, wanted):  # its coordinates, if it has any, must not move it again
+            ordered = by_name(getattr(observation, name), given, wanted, f"`{name}`")
+            observation = replace(observation, **{name: ordered, f"_{name}_labels": ()})
+    return replace(observation, _names=(None,) * 3)
 
 
 def in_order_of_labels(observation: Any, layout: Layout | None) -> Any:

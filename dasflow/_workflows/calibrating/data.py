@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._arguments.values import is_named_tree, to_numpy, without_fill
-from ..._data.tables import labels_of
+from ..._data.names import labels_of
 from ..._errors import ArgumentError
 from ..._numerics.covariance import check_matrix
 from ..._structures.alignment import on_grid

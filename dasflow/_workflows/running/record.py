@@ -67,7 +67,7 @@ def as_record(
         raise ArgumentError("The operator interpolates to a network's places, so give a `Network`.")
     columns = shaped_columns(given, model, inputs)
     if columns is None:
-        columns = unpack(given, alongside=ys is not None)
+        columns = unpack(given, alongside=ys is not None, known=model.names)
         columns = by_entry_labels(columns, given, model, inputs) or _by_names(
             columns, model, earlier
         )
@@ -140,7 +140,7 @@ def _in_order_of(model: Model, given: Any, earlier: Sequence[Record] = ()) -> In
     """A record's inputs, ordered as the model's are, or else as the first record's."""
     instance(given, "inputs", Inputs | None, "Inputs(times, values)")
     others = (model.inputs, *(record.inputs for record in earlier))
-    own = next((x for x in others if x is not None and x.names is not None), None)
+    own = next((x for x in others if x is not None and (x.names or x._numbers)), None)
     return in_order(given, own, layout_of_model(model))
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._arguments.values import to_numpy
+from ..._data.names import are_among, is_frame, labels_of, names_of
 from ..._data.observations import Observations
-from ..._data.tables import Columns, field_times, labels_of, unpack
+from ..._data.tables import Columns, field_times, unpack
 from ..._jax.trees import cast
 from ..._model.calls import Adapter, Frame, evaluate
 from ..._model.model import Model, frame_of, located_observation, state_shape
@@ -65,12 +66,12 @@ def flat_row(y: Any, entries: Entries, names: tuple[str, ...] | None, size: int)
             return values[order]
     elif is_field(y) and y.ndim == 1 and not entries.shares_dims(y):
         y = entries.arranged(y, 0)
-        labels, values = y[y.dims[0]].values, y.values
+        labels, values = y[y.dims[0]].values if y.dims[0] in y.coords else None, y.values
     else:
         return entries.flatten(y, 0)
-    if labels is None or labels.dtype.kind not in "OU":
+    if labels is None or not (labels.dtype.kind in "OUS" or are_among(names_of(labels), names)):
         return values
-    columns = Columns(None, values[None], tuple(map(str, labels)))
+    columns = Columns(None, values[None], names_of(labels))
     observed: Any = range(size * entries.is_identity)
     if entries.chosen is not None:
         observed = entries.chosen.values % size
@@ -155,8 +156,8 @@ def _from_xarray(ys: Any, entries: Entries) -> Columns | None:
 
 
 def _column_labels(table: Any) -> np.ndarray | None:
-    if hasattr(table, "iloc"):
-        return labels_of(table.columns) if table.ndim == 2 else None
+    if is_frame(table):
+        return labels_of(table.columns)
     return np.array(table.names) if isinstance(table, Observations) else None
 
 

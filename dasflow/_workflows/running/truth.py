@@ -7,8 +7,9 @@ from jaxtyping import Array, Float
 
 from ..._arguments.values import to_float, to_numpy
 from ..._data.calendar import as_dates, calendar_of, is_dated, to_ticks
+from ..._data.names import labels_of
 from ..._data.observations import Observations
-from ..._data.tables import labels_of, own_times, unpack
+from ..._data.tables import own_times, unpack
 from ..._errors import ArgumentError
 from ..._jax.trees import is_traced
 from ..._model.observing.entries import Entries
@@ -70,7 +71,7 @@ def _in_states_order(ys: Any, shape: tuple[int, ...], layout: Layout, is_named: 
 
 
 def _aligned(truth: Any, times: Any, labels: Labels, name: str) -> Any:
-    columns = unpack(truth)
+    columns = unpack(truth, known=labels.names)
     if columns.values is truth and columns.times is None:
         return truth
     values = to_numpy(columns.values, name)
