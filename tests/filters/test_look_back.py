@@ -215,3 +215,11 @@ def test_ienks_warns_when_it_does_not_fit_the_data():
     problem = batch_problem(lambda t, x: 10 * x**2, 0)
     with pytest.warns(UserWarning, match="does not fit the data in 1 of 1"):
         df.assimilate(df.IEnKS(100), *problem, key=jr.key(0))
+
+
+def test_ienks_without_adaptive_inflation_keeps_a_float32_prior_among_float64_settings():
+    prior = df.Gaussian(np.zeros(2, np.float32), 1.0)
+    model = df.Model(df.Linear(1.0), df.Observation(noise=1.0), prior)
+    result = df.assimilate(df.IEnKS(400, adaptive=None), model, [1], [[1.0, 1.0]], key=KEY)
+    assert result.mean.dtype == np.float32
+    assert_allclose(result.mean, 0.5, atol=4.5 / np.sqrt(400))

@@ -186,7 +186,8 @@ class IEnKS(LookingBack):
     @property
     def _inner(self) -> Wrapped:
         options: Any = {"rotate": self.rotate, "localisation": self.localisation}
-        return SqrtEnKF(self.members, self.adaptive or 1.0, **options)._as_wrapped
+        inflation = self.adaptive or np.ones((), jnp.result_type(self.tolerance))
+        return SqrtEnKF(self.members, inflation, **options)._as_wrapped
 
     def _inner_for(self, state: LaggedEnsemble) -> Wrapped:
         inner = self._inner
