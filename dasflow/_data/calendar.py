@@ -67,6 +67,28 @@ def as_dates(value: Any, name: str) -> np.ndarray | None:
     return dates.tz_localize(None).to_numpy("datetime64[us]").reshape(array.shape)
 
 
+def zone_of(dates: Any) -> str | None:
+    """The time zone of the first of some dates, or "" for a time on an unknown clock.
+
+    It is None for UTC, in which NumPy's dates come from files and results, and for what is no date.
+    """
+    if hasattr(dates, "aval"):
+        return None
+    dates = getattr(dates, "array", dates)  # pandas', which would index by label
+    while isinstance(dates, list | tuple) or getattr(dates, "ndim", 0) > 0:
+        dates = dates[0] if len(dates) else None
+    if isinstance(dates, str):
+        try:
+            dates = datetime.datetime.fromisoformat(dates)
+        except ValueError:  # such as a year alone
+            return ""
+    if not isinstance(dates, datetime.date):
+        return None
+    if getattr(dates, "tzinfo", None) is None:
+        return ""
+    return str(dates.tzinfo) if dates.utcoffset() else None  # type: ignore[attr-defined]
+
+
 def calendar_of(dates: Any) -> str | None:
     """The calendar of cftime's dates, and None for anything else."""
     is_objects = isinstance(dates, np.ndarray) and dates.dtype == object and dates.size > 0

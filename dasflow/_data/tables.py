@@ -49,8 +49,13 @@ def field_times(data: Any) -> Any:
     """The coordinate of xarray data that is named like a time or holds dates, if any is."""
     for dim in data.dims:
         if dim in data.coords and (TIME_NAME.fullmatch(str(dim)) or is_dated(data[dim].values)):
-            return data[dim].values
+            return _along(data, dim)
     return None
+
+
+def _along(data: Any, dim: Any) -> Any:
+    """The values of a coordinate. Only its index keeps a time zone."""
+    return data.indexes[dim] if hasattr(data[dim].dtype, "tz") else data[dim].values
 
 
 def own_times(columns: Columns) -> np.ndarray | None:
@@ -65,6 +70,14 @@ def own_times(columns: Columns) -> np.ndarray | None:
         return dates
     times = np.asarray(columns.times)
     return times.astype(float) if times.dtype.kind in "fiu" else None
+
+
+def has_times(table: Any) -> bool:
+    """Whether its pandas index surely holds times. Numbers may be left from sorting the rows."""
+    times = own_times(Columns(table.index, None, None))
+    return times is not None and (
+        is_dated(times) or bool(TIME_NAME.fullmatch(str(table.index.name)))
+    )
 
 
 def pick(names: Sequence[str], which: Any, option: str) -> int:
@@ -128,4 +141,4 @@ def _from_xarray(data: Any) -> tuple[Any, np.ndarray, tuple[str, ...] | None]:
             places = (array[dim].values[k] for dim, k in zip(array.dims[1:], index, strict=True))
             names.append(" ".join(map(as_name, (*prefix, *places))))
     is_known = time in data.coords and (is_time(time) or len(set(dims)) == 1)
-    return data[time].values if is_known else None, np.hstack(columns), tuple(names)
+    return _along(data, time) if is_known else None, np.hstack(columns), tuple(names)

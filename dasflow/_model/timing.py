@@ -11,7 +11,7 @@ from .._errors import ArgumentError
 from .._jax.trees import is_traced, replace
 from .._timeline.clock import from_clock, relative_error, to_clock
 from .._timeline.epoch import Epoch
-from .._timeline.inputs import Inputs, Series, in_order
+from .._timeline.inputs import Inputs, Series, in_order, times_in
 from .._timeline.pieces import cut_at_knots, one_for_each_step, step_starts
 from .._timeline.steps import UNEVEN, Stepping
 from .._timeline.timeline import Timeline, timeline_through
@@ -74,7 +74,7 @@ def _with_inputs(
     dynamics, dtype, epoch = model.dynamics, dtype_of(model), epoch_of(model)
     counts = np.broadcast_to(timeline.intervals.count, edges.size - 1)
     landmarks = np.append(step_starts(edges, counts), edges[-1]) if dynamics.is_discrete else edges
-    series = Series(inputs, epoch.times(inputs.times, "inputs"), landmarks, eps)
+    series = Series(inputs, times_in(epoch, inputs), landmarks, eps)
     if "u" in model.observation.needs:
         timeline = replace(timeline, inputs=series.at(edges[1:]))
     if "u" not in dynamics.needs:

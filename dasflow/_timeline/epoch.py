@@ -16,6 +16,7 @@ from .._data.calendar import (
     to_ticks,
     unit_of,
     year_ratio,
+    zone_of,
 )
 from .._errors import ArgumentError, warn
 from .._jax.trees import Plain, is_traced
@@ -35,6 +36,7 @@ class Epoch(Plain):
     date: int | None = eqx.field(static=True, default=None)
     calendar: str | None = eqx.field(static=True, default=None)
     unit: int | None = eqx.field(static=True, default=None)
+    zone: str | None = eqx.field(static=True, default=None)  # as `zone_of` gives it
 
     @property
     def start(self) -> Any:
@@ -77,6 +79,7 @@ class Epoch(Plain):
             )
         if dates is None:
             return as_times(np.asarray(ts) / np.timedelta64(self.unit, "us"), name)
+        self.check_zone(zone_of(ts), name)
         start: Any = self.date
         calendar = calendar_of(dates)
         if calendar is None:
@@ -92,6 +95,25 @@ class Epoch(Plain):
         unit = self.unit * (year_ratio(calendar) if self.counts_in_months else 1)
         return as_times((to_ticks(dates) - start) / unit, name)
 
+    def check_zone(self, zone: str | None, name: str) -> None:
+        """Dates without a zone count as UTC, though beside local ones they are likely local too."""
+        if "" in (self.zone, zone) and (local := self.zone or zone):
+            zoned, plain = (name, "t0") if zone else ("t0", name)
+            warn(
+                f"`{zoned}` is in the time zone {local}, but `{plain}` has none and is taken as "
+                "UTC. Give both a zone, with pandas' `tz_localize`, or neither."
+            )
+
+    def check_decoded(self, data: Any) -> None:
+        """Numbers count from `t0` in the model's unit, whatever units xarray's data give them."""
+        for name, coordinate in getattr(data, "coords", {}).items():
+            units = str(coordinate.attrs.get("units"))
+            if self.origin and name in data.dims and " since " in units:
+                warn(
+                    f"The coordinate {name!r} is in {units}, but its numbers are taken as the "
+                    "model's own time. Turn them into dates with `xarray.decode_cf`."
+                )
+
 
 def epoch_from(t0: Any, time_unit: Any) -> Epoch:
     """From the arguments of `Model`."""
@@ -100,7 +122,9 @@ def epoch_from(t0: Any, time_unit: Any) -> Epoch:
     if date is not None:
         if unit is None or date.ndim > 0 or date != date:
             raise ArgumentError("`t0` must be one number, or one date with a `time_unit`.")
-        return Epoch(date=int(to_ticks(date)), calendar=calendar_of(date), unit=unit)
+        return Epoch(
+            date=int(to_ticks(date)), calendar=calendar_of(date), unit=unit, zone=zone_of(t0)
+        )
     setting(t0, "t0")
     if is_traced(t0):
         return Epoch(traced_start=t0, unit=unit)

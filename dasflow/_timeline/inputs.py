@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments.values import to_data, to_numpy
-from .._data.calendar import as_dates, as_text, calendar_of, from_ticks, is_dated, to_ticks
+from .._data.calendar import as_dates, as_text, calendar_of, from_ticks, is_dated, to_ticks, zone_of
 from .._data.names import Names, is_frame, labels_of, names_of
 from .._data.read import read_observations
 from .._data.tables import unpack
@@ -19,6 +19,7 @@ from .._structures.by_name import text_labels
 from .._structures.fields import is_field, time_dim
 from .._structures.frozen import Frozen
 from .._structures.layout import Layout
+from .epoch import Epoch
 from .input_labels import Block, Header, blocks_of
 from .interval import Line
 
@@ -50,6 +51,7 @@ class Inputs(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True)
     _times: Frozen = eqx.field(static=True)
     _calendar: str | None = eqx.field(static=True, repr=False)
+    _zone: str | None = eqx.field(static=True, repr=False)
     _blocks: tuple[Block, ...] = eqx.field(static=True, repr=False)
     _numbers: Names = eqx.field(static=True, repr=False)  # a table's labels that are no text
 
@@ -68,8 +70,9 @@ class Inputs(eqx.Module):
         table = unpack(times) if values is None else unpack(values, alongside=True)
         if values is None and table.times is None:
             raise ArgumentError("`Inputs` needs `values`, or a table with its own times.")
-        given = _as_increasing(table.times if values is None else times)
-        self._calendar = calendar_of(given)
+        when = table.times if values is None else times
+        given = _as_increasing(when)
+        self._calendar, self._zone = calendar_of(given), zone_of(when)
         self._times = Frozen(given if self._calendar is None else to_ticks(given))
         rows: Any = to_data(table.values, "values")
         if rows.shape[:1] != self.times.shape:
@@ -102,6 +105,12 @@ class Inputs(eqx.Module):
 
 def _is_on_numbers(block: Block) -> bool:
     return any(c.values.values.dtype.kind in "fiu" for c in block.field.coordinates)
+
+
+def times_in(epoch: Epoch, inputs: Inputs) -> np.ndarray:
+    """Their times on a model's clock."""
+    epoch.check_zone(inputs._zone, "inputs")
+    return epoch.times(inputs.times, "inputs")
 
 
 def header_of(inputs: Inputs | None) -> Header | None:

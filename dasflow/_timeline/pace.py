@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._jax.trees import Plain
 from .clock import advanced, elapsed, from_clock
 from .epoch import Epoch
-from .inputs import Inputs
+from .inputs import Inputs, times_in
 from .interval import Interval
 from .knots import Knots, cut_at, knots_of
 from .pieces import Pieces, held
@@ -149,7 +149,7 @@ def pace_of(
         stepping.intervals(edges[:1], edges[1:], 0.0, dtype)  # refuses an absurd number of steps
     if inputs is None:
         return Pace(stepping, every, None, 1, *takes_inputs)
-    times = epoch.times(inputs.times, "inputs").astype(float)
+    times = times_in(epoch, inputs).astype(float)
     inside = np.searchsorted(times, times + 1.25 * (every or np.inf)) - np.arange(times.size)
     most = 1 << int(inside.max()).bit_length()  # similar inputs share code
     return Pace(stepping, every, knots_of(inputs, times, dtype), most, *takes_inputs)

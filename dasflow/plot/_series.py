@@ -15,7 +15,7 @@ from .._errors import ArgumentError
 from .._structures.layout import has_structure
 from .._workflows.running.result import Result, labels_of, of_entries, thinning_of
 from .._workflows.running.samples import variable_in
-from .._workflows.running.truth import matching
+from .._workflows.running.truth import as_observed, matching
 from ..scores._predictions import predictions_in
 from ._axes import Axes, axes
 
@@ -84,6 +84,7 @@ def predictions(
     for low, high, label in ((0, 4, "50% and 90%"), (1, 3, None)):
         band = levels[low], levels[high]
         ax.fill_between(times, *band, color=line.get_color(), alpha=0.18, lw=0, label=label)
+    ys = None if ys is None else as_observed(ys, labels_of(result))
     _overlay(ax, entries, index, ys, None, np.asarray)
     if ys is not None and result.rejected is not None and result.rejected[:, index].any():
         drawn = ax.lines[-1]

@@ -21,6 +21,14 @@ def still(names, operator=None, noise=1.0, **options):
     return df.Model(df.Linear(1.0), observation, prior, names=names, **options)
 
 
+def named(prior):
+    """A state at Y whose variables are called a, b and c, in one of three ways."""
+    start = pd.Series(Y, ["a", "b", "c"])
+    mean = {"vector": Y, "dict": start.to_dict(), "field": start.to_xarray()}[prior]
+    names = start.index if prior == "vector" else None
+    return df.Model(df.Linear(1.0), df.Observation(noise=1.0), df.Gaussian(mean, 1.0), names=names)
+
+
 def row(values, names):
     return pd.Series(values, names).iloc[SHUFFLED]
 
@@ -91,10 +99,7 @@ def test_inputs_follow_the_models_numbers_and_no_others():
 
 @pytest.mark.parametrize("prior", ["vector", "dict", "field"])
 def test_a_true_start_follows_the_names(prior):
-    start = pd.Series(Y, ["a", "b", "c"])
-    mean = {"vector": Y, "dict": start.to_dict(), "field": start.to_xarray()}[prior]
-    names = start.index if prior == "vector" else None
-    model = df.Model(df.Linear(1.0), df.Observation(noise=1.0), df.Gaussian(mean, 1.0), names=names)
+    model, start = named(prior), pd.Series(Y, ["a", "b", "c"])
     for initial in (start.iloc[SHUFFLED], start.to_xarray()[SHUFFLED]):
         truth = df.simulate(model, [1], key=jr.key(0), initial=initial)[0]
         assert_allclose(model.flatten(truth), [Y])
@@ -105,3 +110,21 @@ def test_noise_is_put_in_order_once_where_the_state_has_names_and_coordinates():
     observation, prior = df.Observation(noise=noise[SHUFFLED]), df.Gaussian(0 * noise, 1.0)
     model = df.Model(df.Linear(1.0), observation, prior, names=noise.site.values)
     assert_allclose(df.assimilate(KALMAN, model, [1], [Y]).flat.mean, [Y / (1 + noise.values)])
+
+
+def test_a_dict_follows_the_names_of_a_plain_vector():
+    model, y = still(["a", "b", "c"]), {"c": 6.0, "a": 2.0, "b": 4.0}
+    ys = {name: np.array([value]) for name, value in y.items()}
+    assert_allclose(df.assimilate(KALMAN, model, [1], ys).mean, [Y / 2])
+    kernel = df.kernel(KALMAN, model)
+    assert_allclose(kernel.step(kernel.init(), 1.0, y)[1].mean, Y / 2)
+
+
+@pytest.mark.parametrize("prior", ["vector", "dict", "field"])
+def test_a_forecast_is_scored_and_drawn_beside_the_columns_that_it_predicts(prior):
+    model, held_out = named(prior), table(Y, ["a", "b", "c"])
+    ahead = df.forecast(KALMAN, model, [1])
+    assert_allclose(df.scores.predictive(ahead, held_out)["rmse"], 0, atol=1e-12)
+    assert_allclose(df.plot.predictions(ahead, ys=held_out).lines[-1].get_ydata(), Y[0])
+    others = held_out.add_prefix("gauge ")
+    assert_allclose(df.plot.predictions(ahead, ys=others).lines[-1].get_ydata(), Y[2])

@@ -9,13 +9,16 @@ from ..._model.model import Model, layout_of_model, located_observation, period_
 from ..._model.observing.select import Select
 from ..._structures.layout import Layout
 
+# A larger state hardly meets a table, and its results would keep a number for each entry.
+_MOST_NAMED = 10_000
+
 
 @dataclasses.dataclass(frozen=True)
 class Labels:
     """What a result knows beyond its numbers. It can be hashed, so it is static under `jit`.
 
     Attributes:
-        observed: for named columns of data, the variable that each observes, if they only select.
+        observed: the variable that each entry observes, if they only select and either has names.
         period: that of each variable, if any is an angle.
     """
 
@@ -48,8 +51,9 @@ def observed_variables(model: Model) -> list[int]:
 
 def labels_for(model: Model, dates: np.ndarray | None, columns: tuple[str, ...] | None) -> Labels:
     """A variable takes the model's name for it, or else that of the column that observes it."""
-    names, observed = model.names, [] if columns is None else observed_variables(model)
-    layout = layout_of_model(model)
+    names, layout = model.names, layout_of_model(model)
+    has_names = (names is not None or layout is not None) and state_size(model) <= _MOST_NAMED
+    observed = observed_variables(model) if has_names or columns is not None else []
     if names is None and layout is None and columns is not None and observed:
         by_index = dict(zip(observed, columns, strict=False))
         names = tuple(by_index.get(index, f"x[{index}]") for index in range(state_size(model)))

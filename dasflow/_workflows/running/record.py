@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._arguments.values import instance, to_data
 from ..._data.calendar import as_dates, is_dated
-from ..._data.tables import Columns, is_table, own_times, unpack
+from ..._data.tables import Columns, has_times, is_table, own_times, unpack
 from ..._errors import ArgumentError
 from ..._jax.memory import check_memory, host_memory
 from ..._jax.trees import is_traced
@@ -78,6 +78,7 @@ def as_record(
         )
     ts = columns.times if ys is None else ts
     times, dates = epoch_of(model).times(ts), epoch_of(model).dates(ts)
+    epoch_of(model).check_decoded(given if ys is None else ts)
     values = _as_matrix(columns.values, times.size)
     if ys is not None:
         values = _in_step_with(times, dates, columns, values, ys)
@@ -197,8 +198,7 @@ def _as_matrix(ys: Any, count: int) -> Float[Array, "time obs"]:
 def _in_step_with(ts: Any, dates: np.ndarray | None, columns: Columns, values: Any, ys: Any) -> Any:
     """The rows in the order of `ts`, if they have the same times in another."""
     own = None if columns.times is None or is_traced(ts) else own_times(columns)
-    # A pandas index of numbers may only be what is left of sorting the rows.
-    if own is not None and (is_dated(own) or not hasattr(ys, "iloc")):
+    if own is not None and (not hasattr(ys, "iloc") or has_times(ys)):
         ours = dates if is_dated(own) else ts
         order = None if ours is None else order_of(ours, own)
         if order is not None:

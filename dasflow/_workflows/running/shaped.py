@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..._arguments.values import to_numpy
 from ..._data.names import are_among, is_frame, labels_of, names_of
 from ..._data.observations import Observations
-from ..._data.tables import Columns, field_times, unpack
+from ..._data.tables import Columns, field_times, has_times, own_times, unpack
 from ..._jax.trees import cast
 from ..._model.calls import Adapter, Frame, evaluate
 from ..._model.model import Model, frame_of, located_observation, state_shape
@@ -47,7 +47,23 @@ def shaped_columns(ys: Any, model: Model, inputs: Any) -> Columns | None:
         return Columns(None, rows, None)
     if hasattr(ys, "iloc") or not has_structure(ys, 1):
         return None
-    return Columns(times_of(ys), _entries(model, inputs).flatten(ys, 1), None)
+    ys, entries = with_times_of_series(ys), _keyed(_entries(model, inputs), model.names)
+    return Columns(times_of(ys), entries.flatten(ys, 1), None)
+
+
+def with_times_of_series(tree: Any) -> Any:
+    """A dict in which each Series with times is a DataArray, whose rows are matched by those."""
+
+    def timed(value: Any) -> Any:
+        if not (hasattr(value, "iloc") and value.ndim == 1 and has_times(value)):
+            return value
+        import xarray
+
+        return xarray.DataArray(
+            to_numpy(value, "ys"), {"time": own_times(unpack(value, alongside=True))}
+        )
+
+    return jax.tree.map(timed, tree) if isinstance(tree, Mapping) else tree
 
 
 def by_entry_labels(columns: Columns, table: Any, model: Model, inputs: Any) -> Columns | None:
@@ -68,7 +84,7 @@ def flat_row(y: Any, entries: Entries, names: tuple[str, ...] | None, size: int)
         y = entries.arranged(y, 0)
         labels, values = y[y.dims[0]].values if y.dims[0] in y.coords else None, y.values
     else:
-        return entries.flatten(y, 0)
+        return _keyed(entries, names).flatten(y, 0)
     if labels is None or not (labels.dtype.kind in "OUS" or are_among(names_of(labels), names)):
         return values
     columns = Columns(None, values[None], names_of(labels))
@@ -126,6 +142,13 @@ def _entries(model: Model, inputs: Any) -> Entries:
         return response_of(observation.flattened(frame), frame.inputs, x.dtype)(is_moved)
 
     return entries_of(observation, frame, x).answering(response)
+
+
+def _keyed(entries: Entries, names: tuple[str, ...] | None) -> Entries:
+    """Those of a plain vector with names, so that they take a dict."""
+    if names is None or entries.state is not None or not entries.is_identity:
+        return entries
+    return dataclasses.replace(entries, sizes=tuple((name, 1) for name in names))
 
 
 def _from_xarray(ys: Any, entries: Entries) -> Columns | None:

@@ -16,10 +16,10 @@ from ..._model.observing.entries import Entries
 from ..._model.observing.network import Network
 from ..._structures.alignment import beside
 from ..._structures.fields import is_field
-from ..._structures.layout import Layout
+from ..._structures.layout import Layout, names_in
 from ..._structures.matching import order_of_names
 from .labels import Labels
-from .shaped import times_of
+from .shaped import in_models_order, times_of, with_times_of_series
 
 
 def matching(
@@ -32,6 +32,7 @@ def matching(
     """`truth` with the shape of an estimate that has these times and labels."""
     layout = None if labels is None else labels.layout
     if layout is not None and not hasattr(truth, "iloc"):
+        truth = with_times_of_series(truth)
         rows = layout.flatten_either(truth, f"`{name}`", None)
         own = times_of(truth) if len(shape) == 2 else None
         truth = rows if own is None else Observations(own, rows, ())
@@ -54,7 +55,19 @@ def matching_data(ys: Any, shape: tuple[int, ...], times: Any, labels: Labels) -
     if hasattr(ys, "coords") and labels.layout is not None:
         ys = _in_states_order(ys, shape, labels.layout, labels.observation_names is not None)
     of_data = Labels(labels.observation_names, dates=labels.dates, calendar=labels.calendar)
-    return matching(ys, shape, times, of_data, "ys")
+    return matching(as_observed(ys, labels), shape, times, of_data, "ys")
+
+
+def as_observed(ys: Any, labels: Labels) -> Any:
+    """A table as `assimilate` would order it, for a run that had no table, such as a forecast."""
+    if labels.observation_names is not None or labels.observed is None:
+        return ys
+    variables = labels.names or names_in(labels.layout)
+    given = unpack(ys, known=variables)
+    columns = in_models_order(given, variables, labels.observed)
+    return (
+        ys if columns is given else Observations(given.times, columns.values, columns.names or ())
+    )
 
 
 def _in_states_order(ys: Any, shape: tuple[int, ...], layout: Layout, is_named: bool) -> Any:
