@@ -40,6 +40,7 @@ def as_dates(value: Any, name: str) -> np.ndarray | None:
         value, "aval"
     ):
         return None
+    value = with_zone(value)
     if hasattr(value, "to_timestamp") and hasattr(value, "freq"):  # pandas periods
         value = value.to_timestamp()
     first = value[0] if isinstance(value, list | tuple) and value else value
@@ -67,6 +68,13 @@ def as_dates(value: Any, name: str) -> np.ndarray | None:
     return dates.tz_localize(None).to_numpy("datetime64[us]").reshape(array.shape)
 
 
+def with_zone(value: Any) -> Any:
+    """`value`, or its index if it is xarray's coordinate in a time zone, which `.values` drops."""
+    is_vector = hasattr(value, "indexes") and getattr(value, "ndim", None) == 1
+    index = value.indexes.get(value.name) if is_vector else None
+    return value if getattr(index, "tz", None) is None else index
+
+
 def zone_of(dates: Any) -> str | None:
     """The time zone of the first of some dates, or "" for a time on an unknown clock.
 
@@ -74,6 +82,7 @@ def zone_of(dates: Any) -> str | None:
     """
     if hasattr(dates, "aval"):
         return None
+    dates = with_zone(dates)
     dates = getattr(dates, "array", dates)  # pandas', which would index by label
     while isinstance(dates, list | tuple) or getattr(dates, "ndim", 0) > 0:
         dates = dates[0] if len(dates) else None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import ArgumentError
-from .calendar import as_dates, is_dated
+from .calendar import as_dates, is_dated, with_zone
 from .names import are_among, as_name, is_from_zero, labels_of, names_of
 from .observations import Observations
 
@@ -48,14 +48,14 @@ def unpack(table: Any, *, alongside: bool = False, known: Sequence[str] | None =
 def field_times(data: Any) -> Any:
     """The coordinate of xarray data that is named like a time or holds dates, if any is."""
     for dim in data.dims:
-        if dim in data.coords and (TIME_NAME.fullmatch(str(dim)) or is_dated(data[dim].values)):
+        if dim in data.coords and (TIME_NAME.fullmatch(str(dim)) or is_dated(_along(data, dim))):
             return _along(data, dim)
     return None
 
 
 def _along(data: Any, dim: Any) -> Any:
-    """The values of a coordinate. Only its index keeps a time zone."""
-    return data.indexes[dim] if hasattr(data[dim].dtype, "tz") else data[dim].values
+    times = with_zone(data[dim])
+    return times.values if hasattr(times, "coords") else times
 
 
 def own_times(columns: Columns) -> np.ndarray | None:
@@ -126,7 +126,7 @@ def _from_xarray(data: Any) -> tuple[Any, np.ndarray, tuple[str, ...] | None]:
     dims = [dim for array in arrays for dim in array.dims]
     if not dims:
         raise ArgumentError("The observations must have a time dimension, but have none.")
-    is_time = lambda dim: TIME_NAME.fullmatch(str(dim)) or is_dated(data[dim].values)  # noqa: E731
+    is_time = lambda dim: TIME_NAME.fullmatch(str(dim)) or is_dated(_along(data, dim))  # noqa: E731
     time, columns, names = next(filter(is_time, dims), dims[0]), [], []
     bounds = data[time].attrs.get("bounds", data[time].encoding.get("bounds"))
     arrays = [

@@ -57,6 +57,7 @@ def test_zones_on_both_sides_and_dates_in_utc_need_no_warning():
     assert_allclose(df.assimilate(KALMAN, model, result.dates, Y).times, HOURS)
     data = pd.Series(Y, local.rename("time"), name="level").to_xarray()
     assert_allclose(df.assimilate(KALMAN, model, data).times, HOURS)
+    assert_allclose(df.assimilate(KALMAN, model, data.time, Y).times, HOURS)
     assert_allclose(df.assimilate(KALMAN, still(), DATES.tz_localize("UTC"), Y).times, HOURS)
 
 
