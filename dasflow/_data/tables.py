@@ -45,12 +45,16 @@ def unpack(table: Any, *, alongside: bool = False, known: Sequence[str] | None =
     return Columns(frame.index, frame, names if is_named else None)
 
 
+def is_time_dim(data: Any, dim: Any) -> bool:
+    """Whether a dimension of xarray data is named like a time or holds dates."""
+    is_named = bool(TIME_NAME.fullmatch(str(dim)))
+    return is_named or (dim in data.coords and is_dated(_along(data, dim)))
+
+
 def field_times(data: Any) -> Any:
-    """The coordinate of xarray data that is named like a time or holds dates, if any is."""
-    for dim in data.dims:
-        if dim in data.coords and (TIME_NAME.fullmatch(str(dim)) or is_dated(_along(data, dim))):
-            return _along(data, dim)
-    return None
+    """The coordinate of xarray data along its time, if it has one."""
+    dims = (dim for dim in data.dims if dim in data.coords and is_time_dim(data, dim))
+    return next((_along(data, dim) for dim in dims), None)
 
 
 def _along(data: Any, dim: Any) -> Any:
@@ -72,12 +76,11 @@ def own_times(columns: Columns) -> np.ndarray | None:
     return times.astype(float) if times.dtype.kind in "fiu" else None
 
 
-def has_times(table: Any) -> bool:
-    """Whether its pandas index surely holds times. Numbers may be left from sorting the rows."""
+def index_times(table: Any) -> np.ndarray | None:
+    """Those of a pandas index that surely holds times. Numbers may be left from sorting rows."""
     times = own_times(Columns(table.index, None, None))
-    return times is not None and (
-        is_dated(times) or bool(TIME_NAME.fullmatch(str(table.index.name)))
-    )
+    is_named = TIME_NAME.fullmatch(str(table.index.name))
+    return times if times is not None and (is_named or is_dated(times)) else None
 
 
 def pick(names: Sequence[str], which: Any, option: str) -> int:
@@ -126,8 +129,7 @@ def _from_xarray(data: Any) -> tuple[Any, np.ndarray, tuple[str, ...] | None]:
     dims = [dim for array in arrays for dim in array.dims]
     if not dims:
         raise ArgumentError("The observations must have a time dimension, but have none.")
-    is_time = lambda dim: TIME_NAME.fullmatch(str(dim)) or is_dated(_along(data, dim))  # noqa: E731
-    time, columns, names = next(filter(is_time, dims), dims[0]), [], []
+    time, columns, names = next((d for d in dims if is_time_dim(data, d)), dims[0]), [], []
     bounds = data[time].attrs.get("bounds", data[time].encoding.get("bounds"))
     arrays = [
         a.transpose(time, ...)
@@ -140,5 +142,5 @@ def _from_xarray(data: Any) -> tuple[Any, np.ndarray, tuple[str, ...] | None]:
         for index in np.ndindex(array.shape[1:]):
             places = (array[dim].values[k] for dim, k in zip(array.dims[1:], index, strict=True))
             names.append(" ".join(map(as_name, (*prefix, *places))))
-    is_known = time in data.coords and (is_time(time) or len(set(dims)) == 1)
+    is_known = time in data.coords and (is_time_dim(data, time) or len(set(dims)) == 1)
     return _along(data, time) if is_known else None, np.hstack(columns), tuple(names)

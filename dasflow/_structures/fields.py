@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data.calendar import is_dated
-from .._data.tables import TIME_NAME
+from .._data.tables import is_time_dim
 from .frozen import Frozen
 
 Attributes = tuple[tuple[str, str | float], ...]
@@ -86,12 +85,7 @@ def is_field(value: Any) -> bool:
 
 def time_dim(data: Any) -> Any:
     """The dimension of xarray data that is named like a time or holds dates, if any does."""
-    is_time = (
-        dim
-        for dim in data.dims
-        if TIME_NAME.fullmatch(str(dim)) or (dim in data.coords and is_dated(data[dim].values))
-    )
-    return next(is_time, None)
+    return next((dim for dim in data.dims if is_time_dim(data, dim)), None)
 
 
 def field_of(array: Any, lead: int = 0) -> Field:

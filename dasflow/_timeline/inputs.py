@@ -139,7 +139,7 @@ def row_in_order(u: Any, own: Header | None, layout: Layout | None) -> Any:
     fields = () if layout is None else layout.fields
     if hasattr(u, "iloc") and u.ndim == 1:
         is_numbered = not all(isinstance(name, str) for name in u.index)
-        header, values = Header(names_of(labels_of(u.index)), (), is_numbered), to_numpy(u, "u")
+        header, values = Header(text_labels(u), (), is_numbered), to_numpy(u, "u")
     elif is_field(u) and u.ndim:
         is_numbered = u[u.dims[0]].dtype.kind not in "OUS"
         blocks = blocks_of(u.drop_vars("time", errors="ignore").expand_dims("time"), "time", u.size)

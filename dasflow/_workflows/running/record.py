@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..._arguments.values import instance, to_data
 from ..._data.calendar import as_dates, is_dated
-from ..._data.tables import Columns, has_times, is_table, own_times, unpack
+from ..._data.tables import Columns, index_times, is_table, own_times, unpack
 from ..._errors import ArgumentError
 from ..._jax.memory import check_memory, host_memory
 from ..._jax.trees import is_traced
@@ -151,7 +151,7 @@ def _by_names(columns: Columns, model: Model, earlier: Sequence[Record]) -> Colu
     first = next(filter(None, (record.labels.observation_names for record in earlier)), ())
     if len(first) == len(columns.names) and order_of_names(first, columns.names) is not None:
         return in_models_order(columns, first, range(len(first)))
-    variables = labels_for(model, None, None).variables
+    variables = Labels(model.names, layout=layout_of_model(model)).variables
     columns = in_models_order(columns, variables, observed_variables(model))
     return columns if variables else in_models_order(columns, first, range(len(first)))
 
@@ -197,8 +197,8 @@ def _as_matrix(ys: Any, count: int) -> Float[Array, "time obs"]:
 
 def _in_step_with(ts: Any, dates: np.ndarray | None, columns: Columns, values: Any, ys: Any) -> Any:
     """The rows in the order of `ts`, if they have the same times in another."""
-    own = None if columns.times is None or is_traced(ts) else own_times(columns)
-    if own is not None and (not hasattr(ys, "iloc") or has_times(ys)):
+    own = index_times(ys) if hasattr(ys, "iloc") else own_times(columns)
+    if own is not None and not is_traced(ts):
         ours = dates if is_dated(own) else ts
         order = None if ours is None else order_of(ours, own)
         if order is not None:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..._arguments.values import to_numpy
 from ..._data.names import are_among, is_frame, labels_of, names_of
 from ..._data.observations import Observations
-from ..._data.tables import Columns, field_times, has_times, own_times, unpack
+from ..._data.tables import Columns, field_times, index_times, unpack
 from ..._jax.trees import cast
 from ..._model.calls import Adapter, Frame, evaluate
 from ..._model.model import Model, frame_of, located_observation, state_shape
@@ -55,13 +55,12 @@ def with_times_of_series(tree: Any) -> Any:
     """A dict in which each Series with times is a DataArray, whose rows are matched by those."""
 
     def timed(value: Any) -> Any:
-        if not (hasattr(value, "iloc") and value.ndim == 1 and has_times(value)):
+        times = index_times(value) if hasattr(value, "iloc") and value.ndim == 1 else None
+        if times is None:
             return value
         import xarray
 
-        return xarray.DataArray(
-            to_numpy(value, "ys"), {"time": own_times(unpack(value, alongside=True))}
-        )
+        return xarray.DataArray(to_numpy(value, "ys"), {"time": times})
 
     return jax.tree.map(timed, tree) if isinstance(tree, Mapping) else tree
 
@@ -85,9 +84,11 @@ def flat_row(y: Any, entries: Entries, names: tuple[str, ...] | None, size: int)
         labels, values = y[y.dims[0]].values if y.dims[0] in y.coords else None, y.values
     else:
         return _keyed(entries, names).flatten(y, 0)
-    if labels is None or not (labels.dtype.kind in "OUS" or are_among(names_of(labels), names)):
+    is_text = labels is not None and labels.dtype.kind in "OUS"
+    given = names_of(labels) if is_text or names else None
+    if not (is_text or are_among(given, names)):
         return values
-    columns = Columns(None, values[None], names_of(labels))
+    columns = Columns(None, values[None], given)
     observed: Any = range(size * entries.is_identity)
     if entries.chosen is not None:
         observed = entries.chosen.values % size
